@@ -26,7 +26,16 @@ from .errors import (
     UnknownNameError,
 )
 from .io.tables import Columns, read_table
-from .model.likelihoods import CountFit, EfficiencyFit, GraphFit, HistogramFit, TemplateFit, UnbinnedFit
+from .model.likelihoods import (
+    CountFit,
+    EfficiencyFit,
+    GraphFit,
+    HistogramFit,
+    Likelihood,
+    Points,
+    TemplateFit,
+    UnbinnedFit,
+)
 from .model.model import Model
 from .model.priors import (
     Beta,
@@ -95,6 +104,7 @@ __all__ = [
     "InputError",
     "Interval",
     "Joint",
+    "Likelihood",
     "LikelihoodError",
     "LikelihoodRatio",
     "LogNormal",
@@ -105,6 +115,7 @@ __all__ = [
     "ModelError",
     "Normal",
     "PValue",
+    "Points",
     "Prior",
     "Result",
     "Sensitivity",

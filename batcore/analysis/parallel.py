@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import functools
 import math
 import os
 import pickle
@@ -84,15 +85,14 @@ class Pool:
     def _submit(self, key: str, packed: bytes | None, tasks: list[bytes]) -> list[Any]:
         if not self._is_dask:
             return [self._executor.submit(worker.run, key, packed, task) for task in tasks]
+        import dask
+
         # Left to itself, Dask now and then gives one worker two parts of a batch, which then takes twice as long.
-        threads = self._dask_threads()
-        places = [{"workers": [address], "allow_other_workers": True} for address in threads]
-        places = places if len(tasks) <= len(threads) else [{}] * len(tasks)
-        submit = self._executor.submit
-        return [
-            submit(worker.run, key, packed, task, pure=False, **place)
-            for task, place in zip(tasks, places, strict=False)
-        ]
+        names = [f"batcore-{uuid.uuid4().hex}" for _ in tasks]
+        places = dict(zip(names, self._dask_threads(), strict=False))
+        hints = {"workers": places.get, "allow_other_workers": True} if len(places) == len(tasks) else {}
+        with dask.annotate(**hints):
+            return list(self._executor.map(functools.partial(worker.run, key, packed), tasks, key=names))
 
     def _dask_threads(self) -> list[str]:
         """The address of each thread's worker. It is asked for again and again, as a cluster grows and shrinks."""

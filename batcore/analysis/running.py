@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from batcore.errors import BackendError, BatError, InputError
+from batcore.model.arguments import arguments_of
 from batcore.model.black_box import numerical_scope
 from batcore.model.likelihoods.base import Likelihood
 from batcore.plugin.options import whole_number
@@ -84,7 +85,7 @@ def likelihood_problems(target: Target, points: Array) -> list[str]:
         return []
     for point in points:
         with numerical_scope():
-            parameters = model.likelihood.arguments.select({**model._layout.named(point), **model.fixed})
+            parameters = arguments_of(model.likelihood).select({**model._layout.named(point), **model.fixed})
             if found := model.likelihood.problems(**parameters):
                 return list(found)
     return []

@@ -82,10 +82,11 @@ def fit(
     from batcore.cli.priors import parse_priors
     from batcore.io.grid import Dialect
     from batcore.io.tables import open_table
+    from batcore.model.arguments import arguments_of
     from batcore.model.model import Model
 
     formula = parse_formula(function)
-    parsed_priors = parse_priors(priors, formula.arguments.required)
+    parsed_priors = parse_priors(priors, arguments_of(formula).required)
 
     delimiter = flags.pop("delimiter")
     dialect = {key: flags.pop(key) for key in ("decimal", "encoding", "header", "skip")}

@@ -49,7 +49,7 @@ class Formula:
     steps: tuple[_Step, ...]
 
     @property
-    def arguments(self) -> Arguments:
+    def _arguments(self) -> Arguments:
         names = (step for step in self.steps if isinstance(step, str) and step != "x")
         return Arguments(tuple(dict.fromkeys(names)))
 

@@ -34,9 +34,9 @@ class Arguments:
 def arguments_of(function: Callable[..., Any], skip: int = 0) -> Arguments:
     """Read a function's keywords, leaving out the first `skip` arguments, which go by position.
 
-    An object that combines other functions, as a ready likelihood does, states its own in `.arguments`.
+    An object that combines other functions, as a ready likelihood does, states its own in `._arguments`.
     """
-    stated = getattr(function, "arguments", None)
+    stated = getattr(function, "_arguments", None)
     if isinstance(stated, Arguments):
         return stated
     if not callable(function):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def p_value(p: PValue, *, log: bool = False, ax: Axes | None = None) -> Axes:
+def p_value(p: PValue, /, *, log: bool = False, ax: Axes | None = None) -> Axes:
     """Draw the distribution of the statistic, ln f* in the paper, with a line at the observed value.
 
     The shaded tail is the p-value. With `log` the density has a logarithmic scale. `ax` is as for `marginal`.
@@ -55,7 +55,7 @@ def p_value(p: PValue, *, log: bool = False, ax: Axes | None = None) -> Axes:
 
 
 def likelihood_ratio(
-    r: LikelihoodRatio, cut: float = 0.1, *, labels: style.Labels = None, ax: Axes | None = None
+    r: LikelihoodRatio, /, cut: float = 0.1, *, labels: style.Labels = None, ax: Axes | None = None
 ) -> Axes:
     """Draw R against the parameter, and hatch the values at which it is below `cut`.
 
@@ -98,6 +98,7 @@ def likelihood_ratio(
 
 def engines(
     cross_validation: CrossValidation,
+    /,
     names: Iterable[str] | None = None,
     *,
     labels: style.Labels = None,
@@ -146,6 +147,7 @@ def engines(
 
 def calibration(
     c: Calibration,
+    /,
     names: Iterable[str] | None = None,
     *,
     labels: style.Labels = None,

@@ -14,8 +14,8 @@ from batcore.model.likelihoods import Likelihood, Points, TemplateFit
 from batcore.model.likelihoods.base import terms_of
 from batcore.plot import sizes, style, views
 from batcore.results.band import Band
-from batcore.results.interval import check_probability
 from batcore.results.result import Result
+from batcore.stats.probability import check_probability
 from batcore.stats.rounding import format_percent
 from batcore.stats.types import Array
 

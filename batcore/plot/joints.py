@@ -11,9 +11,9 @@ import numpy as np
 from batcore.errors import InputError
 from batcore.plot import sizes, style, views
 from batcore.plot.marginals import draw_marginal, draw_median, quoted, title_of
-from batcore.results.interval import check_probability
 from batcore.results.marginal import Marginal
 from batcore.results.result import Result
+from batcore.stats.probability import check_probability
 from batcore.stats.regions import Region, estimate_region
 from batcore.stats.rounding import format_percent
 
@@ -40,15 +40,15 @@ _DRAWS = 100_000
 
 def joint(
     result: Result,
-    a: str,
-    b: str,
+    x: str,
+    y: str,
     probabilities: float | Iterable[float] = PROBABILITIES,
     *,
     log: bool = False,
     labels: style.Labels = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the joint density of `a` and `b` in colour, with an open circle at the global mode.
+    """Draw the joint density of `x` and `y` in colour, with an open circle at the global mode.
 
     Parameters
     ----------
@@ -70,9 +70,9 @@ def joint(
     from matplotlib.ticker import LogLocator
 
     views.require_result(result, "joint")
-    first, second = result[a], result[b]
+    first, second = result[x], result[y]
     if first.name == second.name:
-        raise InputError(f"joint needs two different quantities, but got {a!r} twice. Use marginal for one.")
+        raise InputError(f"joint needs two different quantities, but got {x!r} twice. Use marginal for one.")
     levels = _checked(probabilities)
     region = _region(first, second, _DRAWS)
     # Not the very highest density, which a pole would take out of sight of all the rest.

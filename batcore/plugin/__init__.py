@@ -33,6 +33,7 @@ from batcore.plugin.importance import WeightSums, improve_mixture, mixture_aroun
 from batcore.plugin.imported import ImportedModel
 from batcore.plugin.options import positive_number, whole_number
 from batcore.plugin.peaks import Peak
+from batcore.plugin.rescaled import Rescaled
 from batcore.plugin.spaces import StandardNormal, Unconstrained
 from batcore.plugin.starting import warm_start
 from batcore.plugin.target import Target, Traced
@@ -40,7 +41,7 @@ from batcore.plugin.whitened import Whitened
 from batcore.stats.diagnostics import bulk_ess, mean_ess, r_hat, weights_ess
 from batcore.stats.student_mixture import StudentMixture
 from batcore.stats.types import Array
-from batcore.stats.weights import resample, tail_shape
+from batcore.stats.weights import resample
 
 __all__ = [
     "Array",
@@ -68,6 +69,7 @@ __all__ = [
     "Optimum",
     "Peak",
     "Prior",
+    "Rescaled",
     "SplitNormal",
     "StandardNormal",
     "StudentMixture",
@@ -89,7 +91,6 @@ __all__ = [
     "requires",
     "resample",
     "suggest",
-    "tail_shape",
     "warm_start",
     "weighted_draws",
     "weights_ess",

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 # By whether the likelihood is compiled.
 DEFAULT_STARTS = {True: 64, False: 10}
+# With few parameters climbs are cheap, so even a black box gets more, and in one batch for its workers.
+FEW_PARAMETERS, FEW_PARAMETERS_STARTS = 6, 40
 # The evaluations that may go into the peaks' curvatures, each of which takes dim² of them.
 CURVATURE_BUDGET = {True: 20_000, False: 300}
 MOST_PEAKS = 100
@@ -65,8 +67,9 @@ def find_peaks(
 ) -> list[Peak]:
     """Unless told how many starts to take, it takes more while there are signs of peaks that it has missed."""
     space, dim = target.unconstrained, target.dim
-    most_starts = starts or target.affordable(4096 // max(dim, 4), 40 if dim <= 6 else 0)
-    batch = starts or min(DEFAULT_STARTS[target.is_compiled], max(800 // dim, 4))
+    least = FEW_PARAMETERS_STARTS if dim <= FEW_PARAMETERS else 0
+    most_starts = starts or target.affordable(4096 // max(dim, 4), least)
+    batch = starts or max(min(DEFAULT_STARTS[target.is_compiled], max(800 // dim, 4)), least)
     uses_gradient = target.has_gradient and (dim > GRADIENT_ABOVE_DIM or not target.is_compiled)
     steps = 80 + 8 * dim if target.is_compiled else 30 + 5 * dim
     most_peaks = min(CURVATURE_BUDGET[target.is_compiled] // dim**2 + 2, MOST_PEAKS)

@@ -1,5 +1,6 @@
 """One of the user's functions, compiled where it can be, and spread over workers where that pays."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
@@ -53,7 +54,9 @@ class Term:
             and len(points) > 1
             and (worth_sending or (not is_compiled and len(points) >= ALWAYS_SENT_ROWS))
         ):
-            parts = np.array_split(points, min(self._pool.size, len(points)))
+            # The longest part sets the time, and each part has a cost: so no more parts than shorten the longest.
+            longest = math.ceil(len(points) / self._pool.size)
+            parts = np.array_split(points, math.ceil(len(points) / longest))
             answers = self._pool.map(_Remote.values, self._remote, [(part, forgive) for part in parts])
             self._seconds_a_row = min(seconds for _, seconds in answers)
             return np.concatenate([values for values, _ in answers])

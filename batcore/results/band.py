@@ -12,11 +12,12 @@ from batcore.errors import InputError
 from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.base import Likelihood, terms_of
 from batcore.results.display import Answer, Block, Heading, Table, plain
-from batcore.results.interval import Interval, check_probability
+from batcore.results.interval import Interval
 from batcore.results.propagation import at_each_draw
 from batcore.stats.density import estimate_density
 from batcore.stats.diagnostics import bulk_ess
 from batcore.stats.frozen import freeze
+from batcore.stats.probability import check_probability
 from batcore.stats.rounding import format_percent, format_value
 from batcore.stats.types import Array
 
@@ -141,7 +142,7 @@ def _curves(result: "Result", x: Array, curve: Callable[..., Any]) -> Iterator[A
             return np.broadcast_to(found, np.broadcast_shapes(found.shape, positions.shape))[..., part]
 
         named = functools.partial(at_positions)
-        named.arguments = arguments_of(curve, skip=1)  # type: ignore[attr-defined]
+        named._arguments = arguments_of(curve, skip=1)  # type: ignore[attr-defined]
         return at_each_draw(named, {name: value[rows] for name, value in draws.items()}, result.fixed)
 
     width, everything = max(VALUES_AT_ONCE // size, 1), slice(None)

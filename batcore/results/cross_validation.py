@@ -82,12 +82,12 @@ class CrossValidation(Answer):
     def to_dict(self) -> dict[str, Any]:
         """Return the verdict, each engine's speed, and every figure that was compared, as plain values."""
         names = ("verdict", "outliers", "unconverged", "failures", "threshold", "detectable_shift")
-        engines = {
+        results = {
             label: {"converged": r.converged, "problems": r.problems, "ess": _worst_ess(r), "info": r.info}
             for label, r in self.results.items()
         }
         figures = [asdict(figure) | {"difference": self._largest(figure)[0]} for figure in self._figures]
-        return plain({name: getattr(self, name) for name in names} | {"engines": engines, "figures": figures})
+        return plain({name: getattr(self, name) for name in names} | {"results": results, "figures": figures})
 
     def _largest(self, figure: Figure) -> tuple[float, str, str]:
         """The largest difference between converged engines, and between which."""

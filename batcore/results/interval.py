@@ -1,11 +1,9 @@
 """Ranges of one quantity, with the posterior probability that each holds."""
 
-import numbers
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from batcore.errors import InputError
 from batcore.results.display import Answer, Block, plain
 from batcore.stats.rounding import format_value, format_with_error
 
@@ -63,9 +61,3 @@ class SeparateMode(Answer):
 
     def _blocks(self) -> list[Block]:
         return [f"the mode at {self.peak:.6g} holds {format_with_error(self.probability, self.error)}"]
-
-
-def check_probability(probability: Any) -> float:
-    if not (isinstance(probability, numbers.Real) and 0 < float(probability) < 1):
-        raise InputError(f"A probability must lie between 0 and 1, such as 0.68, but is {probability!r}.")
-    return float(probability)

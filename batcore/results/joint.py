@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from batcore.results.display import Answer, Block, Heading, Table, plain
-from batcore.results.interval import check_probability
 from batcore.results.marginal import Marginal
 from batcore.results.summary import PROBABILITIES
+from batcore.stats.probability import check_probability
 from batcore.stats.regions import Region, estimate_region
 from batcore.stats.rounding import format_percent, format_value
 

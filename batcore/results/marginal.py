@@ -10,10 +10,11 @@ import numpy as np
 from batcore.errors import InputError
 from batcore.model.priors import Prior
 from batcore.results.display import Answer, Block, plain
-from batcore.results.interval import Interval, SeparateMode, check_probability
+from batcore.results.interval import Interval, SeparateMode
 from batcore.results.summary import LIMIT_PROBABILITY, PROBABILITIES, marginal_blocks
 from batcore.stats import diagnostics
 from batcore.stats.density import Density, estimate_density
+from batcore.stats.probability import check_probability
 from batcore.stats.types import Array
 
 # The largest gap between the posterior's and the prior's cumulative probability that counts as no change.

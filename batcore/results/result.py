@@ -18,7 +18,6 @@ from batcore.results.band import Band, make_band
 from batcore.results.display import Answer, Block, plain
 from batcore.results.evidence import Evidence
 from batcore.results.foreign_draws import checked_bounds, checked_draws
-from batcore.results.interval import check_probability
 from batcore.results.joint import Joint
 from batcore.results.marginal import Marginal
 from batcore.results.p_value import PValue
@@ -28,6 +27,7 @@ from batcore.results.summary import LIMIT_PROBABILITY, PROBABILITIES, Summary
 from batcore.results.verdict import judge
 from batcore.results.weighted import Weighted
 from batcore.stats.frozen import freeze, seal
+from batcore.stats.probability import check_probability
 from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from batcore.errors import InputError
 from batcore.stats.hump import Hump, fit_humps
+from batcore.stats.probability import check_probability
 from batcore.stats.spacings import SortedDraws
 from batcore.stats.types import Array
 from batcore.stats.valleys import split_at_valleys
@@ -119,11 +120,6 @@ def estimate_density(values: Array, lower: float, upper: float, ess: float) -> D
     x, y = _curve(draws, humps, (lower, upper), ends)
     x.flags.writeable = y.flags.writeable = False
     return Density(x, y, _peak(draws, humps, ends), draws, humps, (float(lower), float(upper)), ends)
-
-
-def check_probability(probability: float) -> None:
-    if not 0 < probability <= 1:
-        raise InputError(f"A probability must lie between 0 and 1, such as 0.68, not {probability!r}.")
 
 
 def _touch(draws: SortedDraws, left: float, right: float, log_density: float, lattice: bool = True) -> bool:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from batcore.errors import InputError
 from batcore.stats.copula import Cluster
-from batcore.stats.density import Density, check_probability, estimate_density
+from batcore.stats.density import Density, estimate_density
+from batcore.stats.probability import check_probability
 from batcore.stats.types import Array
 
 Bounds = tuple[float, float]

@@ -29,14 +29,7 @@ def resample(weights: Array, n: int, offset: float) -> Array:
 
 
 def tail_shape(log_weights: Array) -> float:
-    """Return the shape k of the Pareto distribution that fits the largest weights. Above 0.7 they are unusable.
-
-    Examples
-    --------
-    >>> from batcore.plugin import tail_shape
-    >>> tail_shape(np.log(np.random.default_rng(1).pareto(1.0, 10_000))) > 0.7
-    True
-    """
+    """Return the shape k of the Pareto distribution that fits the largest weights. Above 0.7 they are unusable."""
     finite = log_weights[np.isfinite(log_weights)]
     if finite.size < 25:
         return math.inf

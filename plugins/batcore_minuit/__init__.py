@@ -9,15 +9,13 @@ from batcore.plugin import (
     Array,
     InputError,
     Optimum,
+    Rescaled,
     Target,
     hookimpl,
     positive_number,
     requires,
     whole_number,
 )
-
-# Minuit cannot take infinities, so an impossible point is this far below the start.
-WALL = 1e6
 
 
 @requires("iminuit")
@@ -28,7 +26,7 @@ def minuit(
     start: Array,
     strategy: int = 1,
     tolerance: float = 0.001,
-    max_calls: int | None = None,
+    max_evaluations: int | None = None,
 ) -> Optimum:
     """Minuit's MIGRAD, then HESSE for the errors.
 
@@ -38,32 +36,24 @@ def minuit(
         0 is the fastest and 2 the most careful.
     tolerance
         MIGRAD stops when its estimated distance to the minimum is below 0.001 times this.
-    max_calls
+    max_evaluations
         The most evaluations for each start. By default Minuit chooses.
     """
     from iminuit import Minuit
 
     if strategy not in (0, 1, 2):
         raise InputError(f"strategy must be 0, 1 or 2, but is {strategy!r}.")
-    # At large or small scales Minuit can report a valid minimum without having moved.
-    scales, level = target.local_scales(start), target.log_posterior(start[None])[0]
-
-    def point_at(steps: Any) -> Array:
-        return np.clip(start + scales * np.asarray(steps), target.lower, target.upper)
-
-    def cost(steps: Array) -> float:
-        value = target.log_posterior(point_at(steps)[None])[0]
-        return float(level - value) if value > -np.inf else WALL
-
-    fit = Minuit(cost, np.zeros(target.dim))
+    space = Rescaled(target, start)
+    fit = Minuit(space.cost, np.zeros(target.dim))
     fit.errordef, fit.print_level = Minuit.LIKELIHOOD, 0
     fit.errors, fit.strategy, fit.tol = 0.5, strategy, positive_number("tolerance", tolerance)
     # A limit that is very many widths away is never met, and its transformation would only cost digits.
-    lower, upper = (target.lower - start) / scales, (target.upper - start) / scales
-    fit.limits = list(
-        zip(np.where(lower > -1e4, lower, -np.inf), np.where(upper < 1e4, upper, np.inf), strict=True)
+    lower, upper = (
+        np.where(np.abs(end) < 1e4, end, side)
+        for end, side in [(space.lower, -np.inf), (space.upper, np.inf)]
     )
-    calls = None if max_calls is None else whole_number("max_calls", max_calls)
+    fit.limits = list(zip(lower, upper, strict=True))
+    calls = None if max_evaluations is None else whole_number("max_evaluations", max_evaluations)
     fit.migrad(ncall=calls, iterate=5 if calls is None else 1)
     problems = (
         [f"Minuit reached its limit of calls, after {fit.nfcn}."] if fit.fmin.has_reached_call_limit else []
@@ -71,8 +61,8 @@ def minuit(
     # An invalid minimum is usual against a constraint or along a flat direction. The core checks the point itself.
     covariance = None
     if fit.valid and fit.hesse().accurate and not fit.fmin.has_parameters_at_limit:
-        covariance = np.array(fit.covariance) * np.outer(scales, scales)
-    return Optimum(point_at(fit.values), covariance, problems)
+        covariance = np.array(fit.covariance) * np.outer(space.scales, space.scales)
+    return Optimum(space.to_point(np.array(fit.values)), covariance, problems)
 
 
 @hookimpl

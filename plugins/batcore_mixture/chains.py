@@ -9,7 +9,8 @@ from batcore_mixture.moves import Particles, independence_chain, independent_mov
 from batcore_mixture.tempering import State
 
 BLOCK_ELEMENTS = 100_000
-SHORTEST_BLOCK = 256
+# Of four chains, about as many evaluations as a round of learning. Fewer would keep a cluster waiting.
+SHORTEST_BLOCK = 512
 # By whether the likelihood is compiled.
 WALKERS = {True: 32, False: 8}
 STEPS_IN_A_BLOCK = {True: 50, False: 10}

@@ -17,8 +17,12 @@ POOR_ACCEPTANCE = 0.15
 
 
 def begin(target: Target, rng: np.random.Generator, count: int) -> State:
-    z = target.standard_normal.from_points(target.draw_starts(rng, count))
-    return {"particles": vars(evaluate(target, z)), "power": 0.0, "step": 0.5}
+    particles = evaluate(target, rng.standard_normal((count, target.dim)))
+    if (impossible := particles.log_likelihood == -np.inf).any():
+        starts = target.draw_starts(rng, int(impossible.sum()))
+        others = evaluate(target, target.standard_normal.from_points(starts))
+        particles.z[impossible], particles.log_likelihood[impossible] = others.z, others.log_likelihood
+    return {"particles": vars(particles), "power": 0.0, "step": 0.5}
 
 
 def advance(target: Target, rng: np.random.Generator, state: State, components: int) -> StudentMixture:

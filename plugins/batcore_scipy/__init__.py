@@ -9,6 +9,7 @@ from batcore.plugin import (
     Array,
     InputError,
     Optimum,
+    Rescaled,
     Target,
     hookimpl,
     positive_number,
@@ -19,8 +20,6 @@ from batcore.plugin import (
 
 # Those that keep to bounds, and whether each uses a gradient.
 METHODS = {"L-BFGS-B": True, "SLSQP": True, "TNC": True, "Nelder-Mead": False, "Powell": False}
-# Line searches cannot take infinities, so an impossible point is this far below the start.
-WALL = 1e6
 
 
 @requires("scipy.optimize")
@@ -31,7 +30,7 @@ def minimize(
     start: Array,
     method: str = "L-BFGS-B",
     tolerance: float = 1e-10,
-    max_calls: int = 100_000,
+    max_evaluations: int = 100_000,
 ) -> Optimum:
     """SciPy's local optimisers, in units of each parameter's width.
 
@@ -41,41 +40,33 @@ def minimize(
         "L-BFGS-B", "SLSQP", "TNC", "Nelder-Mead" or "Powell".
     tolerance
         SciPy's `tol`.
-    max_calls
+    max_evaluations
         The most evaluations for each start, not counting those of the gradient.
     """
     import scipy.optimize
 
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. {suggest(method, METHODS)}")
-    scales, level = target.local_scales(start), target.log_posterior(start[None])[0]
-    max_calls = whole_number("max_calls", max_calls)
-
-    def point_at(steps: Array) -> Array:
-        return np.clip(start + scales * steps, target.lower, target.upper)[None]
-
-    def cost(steps: Array) -> float:
-        value = target.log_posterior(point_at(steps))[0]
-        return float(level - value) if value > -np.inf else WALL
-
+    space, max_evaluations = Rescaled(target, start), whole_number("max_evaluations", max_evaluations)
     limit = {"L-BFGS-B": "maxfun", "TNC": "maxfun", "SLSQP": "maxiter"}.get(method, "maxfev")
-    options: dict[str, Any] = {limit: max_calls}
+    options: dict[str, Any] = {limit: max_evaluations}
     if method == "Nelder-Mead":
         inwards = np.where(target.upper - start > start - target.lower, 0.5, -0.5)
         options["initial_simplex"] = np.vstack([np.zeros(target.dim), np.diag(inwards)])
     found = scipy.optimize.minimize(
-        cost,
+        space.cost,
         np.zeros(target.dim),
         method=method,
-        jac=(lambda steps: -target.gradient(point_at(steps))[0] * scales) if METHODS[method] else None,
-        bounds=scipy.optimize.Bounds((target.lower - start) / scales, (target.upper - start) / scales),
+        jac=space.gradient if METHODS[method] else None,
+        bounds=scipy.optimize.Bounds(space.lower, space.upper),
         tol=positive_number("tolerance", tolerance),
         options=options,
     )
     # A failed line search is usual at the very top, or against a constraint. The core checks the point itself.
-    ran_out = not found.success and found.nfev >= max_calls
+    ran_out = not found.success and found.nfev >= max_evaluations
     return Optimum(
-        point_at(found.x)[0], problems=[f"SciPy reached its limit of {max_calls} calls."] if ran_out else []
+        space.to_point(found.x),
+        problems=[f"SciPy reached its limit of {max_evaluations} calls."] if ran_out else [],
     )
 
 

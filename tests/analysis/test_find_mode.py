@@ -72,4 +72,4 @@ def test_running_out_of_calls_is_reported(backend):
         lambda a, b: -100 * (b - a**2) ** 2 - (1 - a) ** 2, {"a": (-2, 2), "b": (-2, 2)}, compile=False
     )
     with pytest.warns(bat.ConvergenceWarning, match="limit of"):
-        assert not bat.find_mode(model, backend, max_calls=2, seed=1).converged
+        assert not bat.find_mode(model, backend, max_evaluations=2, seed=1).converged

@@ -82,7 +82,7 @@ def test_any_text_gives_a_value_or_a_clear_error(text):
         assert "at character" in str(error)
         return
     with np.errstate(all="ignore"):
-        assert formula(X, **dict.fromkeys(formula.arguments.required, -1.5)).shape == X.shape
+        assert formula(X, **dict.fromkeys(formula._arguments.required, -1.5)).shape == X.shape
 
 
 # Text without brackets to guide it, beside the value that the rules of precedence give it.

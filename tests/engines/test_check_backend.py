@@ -94,7 +94,7 @@ def overconfident(target, rng):
 
 
 @pytest.fixture
-def check(own_registry, monkeypatch):
+def check(offer, monkeypatch):
     """Checks a function. As black boxes the problems need no compiling, which would be most of the time."""
     black_boxes = problems()
     for problem in black_boxes:

@@ -24,7 +24,7 @@ def test_nan_stays_nan(fit):
 def test_simulation_gives_the_same_kind_on_new_data(fit):
     before = fit(**TRUTH)
     first, again, other = (fit.simulate(np.random.default_rng(seed), **TRUTH) for seed in (5, 5, 6))
-    assert type(first) is type(fit) and first.arguments == fit.arguments
+    assert type(first) is type(fit) and first._arguments == fit._arguments
     assert first(**TRUTH) == again(**TRUTH) != other(**TRUTH)
     assert fit(**TRUTH) == before
 
@@ -80,7 +80,7 @@ def test_sums_share_parameters_by_name():
         sum([graph, constraint, counts]),
     ):
         assert total(**TRUTH, c=0.5) == pytest.approx(exact)
-        assert set(total.arguments.required) == {"a", "b", "c"} and len(total.terms) == 3
+        assert set(total._arguments.required) == {"a", "b", "c"} and len(total.terms) == 3
     with pytest.raises(bat.ModelError, match="term="):
         (graph + counts).curve([1.0], **TRUTH, c=0.5)
     with pytest.raises(bat.ModelError, match="constraint"):

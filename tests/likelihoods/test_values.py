@@ -30,7 +30,7 @@ def test_graph_is_a_product_of_normal_densities(sigma):
 
 def test_graph_with_errors_that_depend_on_a_parameter():
     fit = bat.GraphFit(line, X, Y, sigma=lambda x, scale: scale * (1 + x))
-    assert fit.arguments.required == ("a", "b", "scale")
+    assert fit._arguments.required == ("a", "b", "scale")
     assert fit(a=1, b=2, scale=0.1) == pytest.approx(stats.norm.logpdf(Y, 1 + 2 * X, 0.1 * (1 + X)).sum())
     assert fit(a=1, b=2, scale=0.0) == fit(a=1, b=2, scale=-1.0) == -np.inf
     assert np.isnan(fit(a=1, b=2, scale=np.nan))
@@ -185,7 +185,7 @@ def test_templates_are_scaled_to_their_yields_and_shifted():
     signal, background, counts = np.array([0, 3, 1.0]), np.array([5, 3, 2.0]), [9, 18, 12]
     down, up = np.array([6, 3, 1.5]), np.array([4, 4, 4.0])
     fit = bat.TemplateFit({"s": signal, "b": background}, counts, shifts={"k": {"b": (down, up)}})
-    assert fit.arguments.required == ("s", "b", "k")
+    assert fit._arguments.required == ("s", "b", "k")
     for k, shape in [(0, background), (1, up), (-1, down), (1.5, up + (up - background) / 2)]:
         exact = stats.poisson.logpmf(counts, 8 * signal / 4 + 30 * shape / 10).sum()
         assert fit(s=8, b=30, k=k) == pytest.approx(exact)

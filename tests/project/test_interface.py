@@ -6,8 +6,10 @@ import importlib
 import inspect
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import batcore as bat
@@ -15,7 +17,21 @@ from batcore.cli import main as command
 from batcore.results.display import Answer
 
 RECORD = Path(__file__).with_name("interface.txt")
+TABLE = RECORD.parents[1] / "data" / "drawn_spectrum.txt"
 MODULES = ["batcore", "batcore.plot", "batcore.plugin", "batcore.testing", "batcore_pymc", "batcore_numpyro"]
+
+# Users and plugins are handed these, as they are the answers, and never call their constructors.
+HANDED_OUT = {
+    "Columns",
+    "Finding",
+    "Likelihood",
+    "Peak",
+    "Points",
+    "Prior",
+    "StandardNormal",
+    "Traced",
+    "Unconstrained",
+}
 
 
 def public_names():
@@ -36,25 +52,85 @@ def members(kind):
 def arguments(owner, function):
     """One line for each argument, so that adding an optional one removes no line."""
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")]
-    required = [
-        p.name for p in parameters if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-    ]
-    yield f"{owner}({', '.join(required)})"
+    required = {
+        p.name: {p.POSITIONAL_ONLY: "_", p.KEYWORD_ONLY: f"{p.name}="}.get(p.kind, p.name)
+        for p in parameters
+        if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    }
+    yield f"{owner}({', '.join(required.values())})"
     for position, p in enumerate(parameters):
         place = {p.KEYWORD_ONLY: "keyword", p.VAR_KEYWORD: "any keyword"}.get(p.kind, f"position {position}")
         if not p.name.startswith("_") and p.name not in required:
             yield f"{owner}: {p.name}{'' if p.default is p.empty else f'={p.default!r}'}, {place}"
 
 
+def keys(value, path):
+    """The keys of nested JSON. Those that the user or the model chose are written as *."""
+    if isinstance(value, list):
+        yield from (line for item in value for line in keys(item, path))
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            is_chosen = key in ("mu", "k", "one", "two") or path.endswith(("variations", "options"))
+            yield (inner := f"{path}.{'*' if is_chosen else key}")
+            if key != "versions":
+                yield from keys(item, inner)
+
+
+@functools.cache
+def facts_of_objects():
+    """What no signature shows: attributes that are set at run time, and the keys of each answer's JSON."""
+    fit = bat.GraphFit(lambda x, mu, k: mu + k * x, [0, 1, 2, 3], [0.0, 2.0, 1.0, 3.0], sigma=1)
+    model = bat.Model(fit, {"mu": (-5, 5), "k": (0, 5)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bat.ConvergenceWarning)
+        result = bat.sample(model, "mixture", draws=2000, seed=1)
+        ratio = bat.likelihood_ratio(
+            model, model.replace(priors={"k": 0}), "k", [0, 1, 4], evaluations=2000, seed=1
+        )
+    p_value = bat.p_value(model, mode=result, seed=1)
+    comparison = bat.compare({"one": result.attach(p_value=p_value), "two": result.attach(p_value=p_value)})
+    answers = [
+        result.attach(p_value=p_value),
+        result.joint("mu", "k"),
+        result.band([0.0]),
+        ratio,
+        comparison,
+        comparison.bayes_factor("one", "two"),
+        bat.find_mode(model, start=result, seed=1),
+        bat.cross_validate({"one": result, "two": result}),
+        bat.sensitivity(model, result, priors={"k": (0, 4)}, seed=1),
+        bat.Calibration(
+            {"mu": np.linspace(0.005, 0.995, 100)}, pulls={"mu": np.zeros(100)}, backend="mixture"
+        ),
+        bat.backends(),
+        bat.testing.BackendCheck("one", (bat.testing.Finding("sampler", "a", "b", "passed", ""),)),
+    ]
+    target = bat.plugin.Target(model)
+    objects = [model, model.priors["mu"], fit, target, bat.plugin.Rescaled(target, np.ones(2))]
+    objects += [bat.plugin.Whitened(target, np.zeros((1, 2)), np.eye(2)[None]), bat.read_table(TABLE)]
+    return [
+        *(line for answer in answers for line in keys(answer.to_dict(), f"JSON {type(answer).__name__}")),
+        *(
+            f"attribute {type(o).__name__}.{name}"
+            for o in objects
+            for name in vars(o)
+            if not name.startswith("_")
+        ),
+    ]
+
+
 def facts():
+    yield from facts_of_objects()
     for name, thing in public_names():
         yield name
         if not is_ours(thing) or (inspect.isclass(thing) and issubclass(thing, BaseException)):
             continue
-        is_made_by_a_verb = inspect.isclass(thing) and (
-            issubclass(thing, Answer) or ".results." in thing.__module__
+        if name.startswith("batcore.plugin.") and getattr(bat, thing.__name__, None) is thing:
+            continue
+        is_handed_out = inspect.isclass(thing) and (
+            issubclass(thing, Answer) or ".results." in thing.__module__ or thing.__name__ in HANDED_OUT
         )
-        if not is_made_by_a_verb and not getattr(thing, "_is_protocol", False):
+        if not is_handed_out and not getattr(thing, "_is_protocol", False):
             yield from arguments(name, thing)
         if inspect.isclass(thing):
             fields = (

@@ -16,18 +16,19 @@ Parameters = Mapping[str, Any]
 
 
 class Likelihood:
-    """A log-likelihood that holds its data. Call it with the parameters as keywords.
+    """A log-likelihood that holds its data, such as a `GraphFit`. Call it with the parameters as keywords.
 
     It adds with ``+`` to another, or to a plain function, sharing parameters by name. It follows the
     arrays that it was given: change one in place, and the next call checks and uses the new values.
 
-    Attributes
-    ----------
-    arguments : Arguments
-        The names of the parameters that it takes.
+    Examples
+    --------
+    >>> fit = bat.CountFit(lambda x, s: s + 1, [0], [3]) + (lambda s: -0.5 * (s - 2) ** 2)
+    >>> print(isinstance(fit, bat.Likelihood), len(fit.terms), f"{fit(s=2):.3f}")
+    True 2 -1.496
     """
 
-    arguments: Arguments
+    _arguments: Arguments
 
     def __call__(self, /, **parameters: Any) -> float:
         """Return the log-likelihood, with all its constants."""
@@ -70,7 +71,7 @@ class Sum(Likelihood):
     def __init__(self, *parts: Callable[..., Any]) -> None:
         self._terms = tuple(term for part in parts for term in terms_of(part))
         self._term_arguments = tuple(arguments_of(term) for term in self._terms)
-        self.arguments = reduce(or_, self._term_arguments)
+        self._arguments = reduce(or_, self._term_arguments)
 
     @property
     def terms(self) -> tuple[Callable[..., Any], ...]:

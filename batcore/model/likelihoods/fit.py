@@ -65,7 +65,7 @@ class CurveFit(Fit):
                 f"but is of type {type(f).__name__}."
             )
         self.f = f
-        self.arguments = self._f_arguments = arguments_of(f, skip=1)
+        self._arguments = self._f_arguments = arguments_of(f, skip=1)
 
     def curve(self, x: Any, /, **parameters: Any) -> Array:
         """Return the fitted curve at `x`."""

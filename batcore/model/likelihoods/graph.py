@@ -139,7 +139,7 @@ class GraphFit(CurveFit):
         self._sigma_function = sigma if callable(sigma) else None
         if self._sigma_function is not None:
             self._sigma_arguments = arguments_of(sigma, skip=1)
-            self.arguments |= self._sigma_arguments
+            self._arguments |= self._sigma_arguments
             sigma = None
         self._data = Watched(_GraphData, x, y, sigma, covariance, sigma_x, self._steps)
 

@@ -27,6 +27,11 @@ class Points:
         What `observed` measures, for an axis.
     has_curve : bool
         Whether `curve` is a function of `x` that may be drawn between the points.
+
+    Examples
+    --------
+    >>> bat.GraphFit(lambda x, a: a * x, [1, 2], [2.5, 3.0], sigma=0.5).points(a=2).pulls
+    array([ 1., -2.])
     """
 
     x: Array

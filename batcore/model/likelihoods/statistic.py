@@ -72,7 +72,7 @@ class Statistic:
         return None if not parts or None in parts else sum(filter(None, parts), 0.0)
 
     def takes(self, name: str) -> bool:
-        return any(fit.arguments.accepts(name) for fit in self.fits)
+        return any(fit._arguments.accepts(name) for fit in self.fits)
 
     def error_scales(self, parameters: Parameters, free: Iterable[str]) -> list[str]:
         """Return the free parameters that move a graph's errors and not its curve, so hiding a misfit."""

@@ -108,7 +108,7 @@ class TemplateFit(PoissonFit):
             name: _named(f"shifts[{name!r}]", moved, "a template's name to its shapes (down, up)")
             for name, moved in shifts.items()
         }
-        self.arguments = Arguments((*templates, *shifts))
+        self._arguments = Arguments((*templates, *shifts))
         self._data = Watched(_TemplateData, templates, counts, shifts, edges)
 
     def curve(self, x: Any, /, **parameters: Any) -> Array:
