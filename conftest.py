@@ -1,5 +1,6 @@
 """What every test and docstring example shares."""
 
+import importlib.util
 import os
 
 import numpy as np
@@ -14,6 +15,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """ArviZ writes a stamp on its first import of the day, and fails if two test processes do that at once."""
+    if not hasattr(config, "workerinput") and importlib.util.find_spec("arviz"):
+        importlib.import_module("arviz")
 
 
 @pytest.fixture(autouse=True)

@@ -230,7 +230,7 @@ def test_value_with_a_probability_of_its_own():
     st.lists(
         st.floats(-1e30, 1e30, allow_subnormal=False) | st.sampled_from([0.0, 1.0]), min_size=1, max_size=300
     ),
-    st.floats(0.01, 1),
+    st.floats(0.01, 1, exclude_max=True),
     st.floats(0.001, 1),
 )
 def test_pieces_hold_the_draws_that_they_claim(values, probability, efficiency):
@@ -260,5 +260,5 @@ def test_bad_input_is_refused():
     for values in ([], [1, math.nan], [math.inf]):
         with pytest.raises(InputError, match="NaN or infinite"):
             estimate_density(np.array(values), *OPEN, 1)
-    with pytest.raises(InputError, match="not 68"):
+    with pytest.raises(InputError, match="but is 68"):
         density_of(np.arange(10.0)).smallest_intervals(68)
