@@ -64,7 +64,10 @@ class Checkpoint:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._lock.release()
+        try:
+            self._file.wait()
+        finally:
+            self._lock.release()
 
     @property
     def seed(self) -> int | None:

@@ -4,11 +4,13 @@ A record is its length and CRC-32, then JSON, then the bytes of the arrays that 
 tear only the last record, which is then dropped.
 """
 
+import contextlib
 import json
 import os
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,6 +22,8 @@ FORMAT_VERSION = 1
 SIGNATURE = b"batcore checkpoint "
 _FIRST_LINE = SIGNATURE + b"%d\n" % FORMAT_VERSION
 _FRAME = struct.Struct("<QQI")  # The length of the JSON, that of the arrays, and the CRC-32 of both.
+# The run goes on while a record larger than this reaches the disk. A kill loses nothing of it meanwhile.
+_LONG_RECORD = 1_000_000
 
 
 def is_checkpoint(path: str | os.PathLike[str]) -> bool:
@@ -36,6 +40,7 @@ class CheckpointFile:
     def __init__(self, path: str | os.PathLike[str]):
         self.path = Path(path)
         self._end = 0
+        self._syncing: Future[None] | None = None
 
     def records(self) -> Iterator[dict[str, Any]]:
         self._end = 0
@@ -49,18 +54,37 @@ class CheckpointFile:
             raise CheckpointError(f"The checkpoint {self.path} cannot be read: {error.strerror}.") from error
 
     def append(self, record: Mapping[str, Any]) -> None:
-        chunks: list[bytes] = []
+        chunks: list[memoryview] = []
         text = json.dumps(_encode(record, chunks)).encode()
-        arrays = b"".join(chunks)
-        frame = _FRAME.pack(len(text), len(arrays), zlib.crc32(arrays, zlib.crc32(text)))
-        try:
-            with open(self.path, "r+b" if self._end else "wb") as file:
-                file.seek(self._end)
-                file.truncate()
-                file.writelines([b"" if self._end else _FIRST_LINE, frame, text, arrays])
-                file.flush()
+        crc, length = zlib.crc32(text), sum(map(len, chunks))
+        for chunk in chunks:
+            crc = zlib.crc32(chunk, crc)
+        self.wait()
+        with self._writing(), open(self.path, "r+b" if self._end else "wb") as file:
+            file.seek(self._end)
+            file.truncate()
+            file.write(b"" if self._end else _FIRST_LINE)
+            file.writelines([_FRAME.pack(len(text), length, crc), text, *chunks])
+            file.flush()
+            if length < _LONG_RECORD:
                 os.fsync(file.fileno())
-                self._end = file.tell()
+            else:
+                thread = ThreadPoolExecutor(1)
+                self._syncing = thread.submit(_sync_and_close, os.dup(file.fileno()))
+                thread.shutdown(wait=False)
+            self._end = file.tell()
+
+    def wait(self) -> None:
+        """Return once the last record is on the disk, so that even a power cut can tear only the next."""
+        syncing, self._syncing = self._syncing, None
+        if syncing:
+            with self._writing():
+                syncing.result()
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise CheckpointError(
                 f"The checkpoint {self.path} cannot be written: {error.strerror}. What it held before is intact."
@@ -97,7 +121,14 @@ class CheckpointFile:
             yield record
 
 
-def _encode(value: Any, chunks: list[bytes]) -> Any:
+def _sync_and_close(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _encode(value: Any, chunks: list[memoryview]) -> Any:
     """Dicts are wrapped, so that none can be mistaken for the pointer to an array."""
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
         return {"dict": {key: _encode(item, chunks) for key, item in value.items()}}
@@ -109,7 +140,7 @@ def _encode(value: Any, chunks: list[bytes]) -> Any:
         return value
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "biuf":
         offset = sum(map(len, chunks))
-        chunks.append(array.tobytes())
+        chunks.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return {"array": array.dtype.str, "shape": array.shape, "offset": offset}
     raise CheckpointError(
         f"A checkpoint holds arrays, numbers, text, lists and dicts, not {type(value).__name__}."

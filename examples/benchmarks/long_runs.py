@@ -76,18 +76,25 @@ def many_workers():
     report("mixture, Dask with 32 workers", 0.05 * info["evaluations"] / info["seconds"], "at least 25")
 
 
+def seconds_of(*arguments, **keywords):
+    began = time.perf_counter()
+    bat.sample(*arguments, **keywords)
+    return time.perf_counter() - began
+
+
 def checkpoints():
     print("checkpoints on model IV")
     model = problems.paper("IV").model()
     for backend in ("metropolis", "mixture"):
+        bat.sample(model, backend, draws=2000, seed=0)  # The first run compiles.
         ratios = []
-        for seed in range(5):
+        for seed in range(11):
             with tempfile.TemporaryDirectory() as folder:
-                plain, saved = (
-                    bat.sample(model, backend, seed=seed, checkpoint=p).info["seconds"]
-                    for p in (None, Path(folder, "run"))
+                before, saved, after = (
+                    seconds_of(model, backend, seed=seed, checkpoint=path)
+                    for path in (None, Path(folder, "run"), None)
                 )
-            ratios.append(saved / plain)
+            ratios.append(2 * saved / (before + after))
         report(f"{backend}, time with over without", np.median(ratios), "below 1.05")
 
 
