@@ -1,5 +1,7 @@
 """Files of format version 1 stay readable. Never write these files again: add new ones for a new version."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -31,3 +33,27 @@ def test_stored_file(suffix):
     fit = bat.GraphFit(curve, np.arange(-2, 3), [3, 1, -0.5, 2, 6], 1)
     model = bat.Model(fit, {"chain": (0, 8), "σ": bat.Normal(0, 3, size=2), "a/b": 0.25})
     assert bat.load(path, model).model is model
+
+
+@pytest.mark.parametrize(
+    ("backend", "options", "length", "mean"),
+    [
+        ("metropolis", {}, 310, 0.9139021078),
+        ("mixture", {}, 512, 0.7818608399),
+        ("emcee", {"warmup": 100}, 384, 0.8707760603),
+        ("numpyro", {"num_warmup": 200}, 228, 0.8469251980),
+        ("pymc", {"tune": 200}, 228, 0.7166744497),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::batcore.errors.ConvergenceWarning")
+def test_stored_checkpoint_opens_and_is_extended(tmp_path, backend, options, length, mean):
+    path = shutil.copy(PROJECT / "tests" / "data" / f"version1-{backend}.checkpoint", tmp_path)
+    stored = bat.load(path)
+    assert stored.draws["a"].shape == (2, length) and stored["a"].mean == pytest.approx(mean)
+
+    priors = {"a": bat.Normal(0, 2), "b": (0, 9)}
+    model = bat.Model(lambda a, b: -0.5 * (a - 1) ** 2 - 2 * b, priors, compile=stored.info["compiled"])
+    longer = bat.sample(model, backend, chains=2, draws=4 * length, checkpoint=path, **options)
+    assert longer.draws["a"].shape == (2, 4 * length)
+    assert np.array_equal(longer.draws["a"][:, :length], stored.draws["a"])
+    assert abs(longer["a"].mean - 0.8) < 5 * longer["a"].mean_error
