@@ -18,6 +18,8 @@ PROBABILITIES = (0.68, 0.9)
 LIMIT_PROBABILITY = 0.95
 WIDEST_MATRIX = 12
 LISTED_CORRELATIONS = 15
+LISTED_MODES = 6
+PIECES_IN_A_ROW = 4
 
 
 class Summary(Answer, str):
@@ -115,13 +117,7 @@ def marginal_blocks(
         Table(header, rows),
         Table(["parameter", "probability", "central interval", "smallest intervals"], intervals, labels=4),
     ]
-    for marginal in marginals:
-        if len(modes := marginal.separate_modes()) > 1 and len(modes) <= 6:
-            shares = (
-                f"{_share(m.probability, m.error)} near {format_value(m.peak, marginal._width)}"
-                for m in modes
-            )
-            blocks.append(f"{marginal.name} has {len(modes)} separate modes: {', '.join(shares)}.")
+    blocks += [line for marginal in marginals if (line := _modes_line(marginal))]
     if loose := [marginal.name for marginal in marginals if marginal.unconstrained]:
         blocks.append(f"Unconstrained by the data, being close to the prior: {', '.join(loose)}.")
     return blocks
@@ -139,6 +135,20 @@ def correlation_table(names: Sequence[str], matrix: Any) -> Table:
     pairs = sorted(itertools.combinations(range(len(names)), 2), key=lambda p: -abs(np.nan_to_num(matrix[p])))
     rows = [[names[i], names[j], text(matrix[i, j])] for i, j in pairs[:LISTED_CORRELATIONS]]
     return Table(["parameter", "with", "correlation"], rows, "The strongest correlations", labels=2)
+
+
+def _modes_line(marginal: "Marginal") -> str | None:
+    modes = marginal.separate_modes()
+    if len(modes) < 2:
+        return None
+    listed, lead = modes, f"{marginal.name} has {len(modes)} separate modes"
+    if len(modes) > LISTED_MODES:
+        listed = sorted(modes, key=lambda mode: -mode.probability)[:LISTED_MODES]
+        lead += ", of which the largest are"
+    shares = (
+        f"{_share(m.probability, m.error)} near {format_value(m.peak, marginal._width)}" for m in listed
+    )
+    return f"{lead}: {', '.join(shares)}."
 
 
 def _share(probability: float, error: float) -> str:
@@ -168,12 +178,14 @@ def _interval_rows(
         text = f"{marginal.name} {'<' if side == 'lower' else '>'} {format_value(limit, width)}"
         remark = f"limit: mode at the {side} bound (MC error {format_value(error, error, 1)})"
         return [[marginal.name, format_percent(limit_probability), text, remark]]
-    return [
-        [
-            "" if index else marginal.name,
-            format_percent(p),
-            marginal.central_interval(p)._text(width),
-            " and ".join(piece._text(width) for piece in marginal.smallest_intervals(p)),
-        ]
-        for index, p in enumerate(probabilities)
-    ]
+    rows: list[list[str]] = []
+    for p in probabilities:
+        pieces = [piece._text(width) for piece in marginal.smallest_intervals(p)]
+        first, *more = (
+            " and ".join(pieces[begin : begin + PIECES_IN_A_ROW])
+            for begin in range(0, len(pieces), PIECES_IN_A_ROW)
+        )
+        central = marginal.central_interval(p)._text(width)
+        rows.append(["" if rows else marginal.name, format_percent(p), central, first])
+        rows += [["", "", "", f"and {text}"] for text in more]
+    return rows

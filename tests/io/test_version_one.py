@@ -55,7 +55,7 @@ def test_stored_checkpoint_opens_and_is_extended(tmp_path, backend, options, len
     model = bat.Model(lambda a, b: -0.5 * (a - 1) ** 2 - 2 * b, priors, compile=stored.info["compiled"])
     longer = bat.sample(model, backend, chains=2, draws=4 * length, checkpoint=path, **options)
     assert longer.draws["a"].shape == (2, 4 * length)
-    walkers = 32 if backend == "emcee" else 1  # In a chain, each walker's draws stand in a row.
+    walkers = 64 if backend == "emcee" else 1  # In a chain, each walker's draws stand in a row.
     then, now = (result.draws["a"].reshape(2, walkers, -1) for result in (stored, longer))
     assert np.array_equal(now[..., : length // walkers], then)
     assert abs(longer["a"].mean - 0.8) < 5 * longer["a"].mean_error

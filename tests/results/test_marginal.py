@@ -155,3 +155,21 @@ def test_quantiles_of_very_many_draws_still_use_them_all():
     x = bat.Marginal("x", draws)
     assert x.quantile(levels) == pytest.approx(np.quantile(draws, levels), abs=x.quantile_error(0.5) / 10)
     assert [*x.smallest_intervals(0.68)[0]] == pytest.approx([-0.994, 0.994], abs=0.02)
+
+
+def test_the_summary_names_the_largest_of_many_modes_and_wraps_their_intervals():
+    rng, shares = np.random.default_rng(3), np.arange(3, 13) / 75
+    x = 10 * rng.choice(10, (4, 10_000), p=shares) + rng.normal(0, 0.2, (4, 10_000))
+    result = bat.Result.from_draws({"x": x})
+    summary = result.summary([0.9])
+    (line,) = (line for line in summary.splitlines() if line.startswith("x has 10 separate modes, of which"))
+    assert [round(float(part.split()[0].rstrip(".,"))) for part in line.split("near")[1:]] == [
+        90,
+        80,
+        70,
+        60,
+        50,
+        40,
+    ]
+    assert summary.count("[") == 1 + len(result["x"].smallest_intervals(0.9)) > 8
+    assert max(line.count("[") for line in summary.splitlines()) == 5
