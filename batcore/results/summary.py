@@ -18,6 +18,7 @@ PROBABILITIES = (0.68, 0.9)
 LIMIT_PROBABILITY = 0.95
 WIDEST_MATRIX = 12
 LISTED_CORRELATIONS = 15
+FAR_MODE = 5  # In units of the rms.
 LISTED_MODES = 6
 PIECES_IN_A_ROW = 4
 
@@ -118,6 +119,11 @@ def marginal_blocks(
         Table(["parameter", "probability", "central interval", "smallest intervals"], intervals, labels=4),
     ]
     blocks += [line for marginal in marginals if (line := _modes_line(marginal))]
+    if far := [m.name for m in marginals if abs(mode.get(m.name, m.mean) - m.mean) > FAR_MODE * m.std > 0]:
+        blocks.append(
+            f"The global mode lies far from the draws of {', '.join(far)}: the density is highest where there is "
+            "little probability."
+        )
     if loose := [marginal.name for marginal in marginals if marginal.unconstrained]:
         blocks.append(f"Unconstrained by the data, being close to the prior: {', '.join(loose)}.")
     return blocks

@@ -173,3 +173,13 @@ def test_the_summary_names_the_largest_of_many_modes_and_wraps_their_intervals()
     ]
     assert summary.count("[") == 1 + len(result["x"].smallest_intervals(0.9)) > 8
     assert max(line.count("[") for line in summary.splitlines()) == 5
+
+
+def test_the_summary_says_when_the_global_mode_is_far_from_the_draws():
+    """In a funnel with 12 members the mode of v is at -6, and its marginal is a standard normal."""
+    priors = {"v": bat.Normal(0, 1), "x": bat.Uniform(-90, 90, size=12)}
+    result = bat.sample(
+        bat.Model(lambda v, x: -0.5 * np.sum(x**2) * np.exp(-v) - 6 * v, priors), draws=20_000, seed=1
+    )
+    assert result.mode["v"] == pytest.approx(-6, abs=0.01)
+    assert "The global mode lies far from the draws of v:" in result.summary()
