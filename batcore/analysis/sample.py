@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import mode_search, running
+from batcore.analysis import far_tails, mode_search, running
 from batcore.analysis.advice import advice
 from batcore.analysis.assembly import equally_weighted, judged_result
 from batcore.analysis.evidence import as_evidence
@@ -83,7 +83,7 @@ def sample(
         Where the chains begin: a dict by name, with one value for all chains or one for each; a list of
         dicts; a `Mode`; or a `Result`.
     search_modes
-        Look for modes that the chains missed, with a small share of the evaluations.
+        Look for modes and far tails that the chains missed, with a small share of the evaluations.
     progress
         Whether to show a bar. By default a long run shows one in a terminal or a notebook.
     callback
@@ -160,7 +160,7 @@ def _conclude(
     result = judged_result(draws, run.draws, ess_limit, model.priors, model.fixed, model)
     problems, notes = running.nan_findings(target)
     point = model._layout.join(result.mode)
-    peaks, missed = np.empty((0, target.dim)), list[str]()
+    peaks, missed, far = np.empty((0, target.dim)), list[str](), list[str]()
     assert draws.log_posterior is not None
     # Whoever set a time limit, or stopped the tuning, wants the answer now.
     if (
@@ -172,6 +172,9 @@ def _conclude(
             peaks, missed = mode_search.search(
                 target, rng, draws.points, draws.log_posterior, run.evaluations
             )
+            if result.converged and not missed:
+                far, far_notes = far_tails.findings(target, rng, result, draws.points, run.evaluations)
+                notes += far_notes
         point, _ = mode_search.highest_point(target, np.concatenate([point[None], peaks]))
     elif search_modes:
         notes.append(
@@ -200,7 +203,7 @@ def _conclude(
     result = dataclasses.replace(
         result,
         mode={**mode, **model._derived(mode), **model.fixed},
-        problems=(*result.problems, *missed, *problems),
+        problems=(*result.problems, *missed, *far, *problems),
         notes=(*result.notes, *run.notes, *notes),
         evidence=evidence,
         info={**plain(draws.info), **info, "seconds": time.perf_counter() - began},

@@ -1,5 +1,6 @@
 """The paper's analysis against the exact answers: on its own data, and on data drawn from its formula."""
 
+import re
 import warnings
 
 import pytest
@@ -22,7 +23,7 @@ DRAWN = [("I", "drawn_spectrum"), ("III", "drawn_spectrum"), ("II", "drawn_count
 
 
 @pytest.mark.parametrize(
-    ("label", "data"), cases([*SPECTRUM, ("I", "counts"), ("I", "drawn_spectrum"), ("II", "drawn_counts")])
+    ("label", "data"), cases([*SPECTRUM, ("I", "counts"), ("III", "drawn_spectrum"), ("II", "drawn_counts")])
 )
 def test_metropolis(label, data):
     with warnings.catch_warnings():
@@ -30,8 +31,15 @@ def test_metropolis(label, data):
         result = bat.sample(paper_model(label, data), seed=1)
     # One parameter at a time, the chains cross between separate regions rarely: they may say so, but not be wrong.
     assert result.converged or (label in ("III", "IV") and data.endswith("spectrum"))
+    exact = exact_answers(label, data)
+    if far := re.search(r"far out in (\w+).*about (\d+) %", " ".join(result.problems + result.notes)):
+        # What the run says it lacks must be what it does lack.
+        marginals = dict(exact["marginals"])
+        lacking = marginals.pop(far[1])["std"] / result[far[1]].std - 1
+        assert int(far[2]) / 100 == pytest.approx(lacking, rel=0.3)
+        exact = {"marginals": marginals}
     if result.converged:
-        assert_marginals_match(result, exact_answers(label, data))
+        assert_marginals_match(result, exact)
     assert result.info["compiled"] and result.draws["A"].shape == (5, 100_000)
 
 

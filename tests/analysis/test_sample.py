@@ -36,6 +36,41 @@ def test_chains_that_agree_on_the_wrong_modes_have_not_converged(offer, share, m
     assert bat.sample(model, "biased", seed=1, search_modes=False).converged
 
 
+def plateau(level):
+    """A standard normal in x and y. Far less likely, x is anywhere; no mode marks that."""
+    return bat.Model(
+        lambda x, y: np.logaddexp(-0.5 * x**2, np.log(level)) - 0.5 * y**2, {"x": (-200, 200), "y": (-9, 9)}
+    )
+
+
+def plateau_sampler(share):
+    def sampler(target, rng, *, chains=4, draws=25_000):
+        points = rng.normal(size=(chains, draws, 2))
+        is_far = rng.random((chains, draws)) < share
+        points[is_far, 0] = rng.uniform(-200, 200, is_far.sum())
+        target.count(500_000)
+        return Draws(points)
+
+    return sampler
+
+
+@pytest.mark.parametrize(("level", "is_problem"), [(1e-6, True), (3e-8, False)])
+def test_a_light_region_that_would_widen_the_rms_is_reported(offer, recwarn, level, is_problem):
+    share = 1 / (1 + np.sqrt(2 * np.pi) / (400 * level))
+    widening = 100 * (np.sqrt(1 - share + share * 200**2 / 3) - 1)
+    offer(near=plateau_sampler(0))
+    result = bat.sample(plateau(level), "near", seed=1)
+    (text,) = result.problems if is_problem else result.notes
+    assert result.converged != is_problem and len(recwarn) == is_problem and "far out in x" in text
+    assert float(text.split("by about ")[1].split()[0]) == pytest.approx(widening, rel=0.15, abs=0.5)
+
+
+def test_a_light_region_that_the_draws_hold_raises_no_alarm(offer):
+    offer(whole=plateau_sampler(1 / (1 + np.sqrt(2 * np.pi) / 400e-5)))
+    result = bat.sample(plateau(1e-5), "whole", seed=1)
+    assert result.converged and not result.notes
+
+
 def test_modes_that_are_weighed_rightly_or_hold_nothing_raise_no_alarm(offer):
     offer(right=peak_sampler(0.7), single=peak_sampler(1))
     light = bat.Model(

@@ -56,7 +56,14 @@ def test_the_readme_shows_what_its_fit_prints(capsys):
     assert words(printed) == words(shown)
 
 
-@pytest.mark.parametrize("script", sorted((PROJECT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script",
+    [
+        # Every engine at its full default length takes over a minute.
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name == "cross_validate.py"))
+        for path in sorted((PROJECT / "examples").glob("*.py"))
+    ],
+)
 def test_each_example_runs(script, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script.name])
     monkeypatch.syspath_prepend(script.parent)
