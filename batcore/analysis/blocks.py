@@ -105,10 +105,12 @@ class Collection:
         arrays, length = per_draw(block), block.points.shape[1]
         self.newest = None
         if length and not block.warmup:
-            if self.parts and arrays.keys() != self.parts[0].keys():
-                raise BackendError(
-                    f"A sampler's blocks must all hold the same arrays: {[*self.parts[0]]}, not {[*arrays]}."
-                )
+            if self.parts:
+                if (block.weights is not None) != self.is_weighted:
+                    raise BackendError("A sampler must give weights with all of its blocks, or with none.")
+                # The first block names the statistics: a run may resume under an engine's version that has others.
+                unknown = np.full(block.points.shape[:2], np.nan)
+                arrays = {name: arrays.get(name, unknown) for name in self.parts[0]}
             if self.thin > 1 and block.weights is None:
                 kept = (self.made + np.arange(length)) // block.walkers % self.thin == 0
                 arrays = {name: values[:, kept] for name, values in arrays.items()}
@@ -162,8 +164,8 @@ class Collection:
         length = length if made is None or self.is_weighted else min(length, self.kept_of(made))
         chains, _, dim = self.parts[0]["points"].shape
         joined = {
-            name: np.empty((chains, length), values.dtype)
-            for name, values in self.parts[0].items()
+            name: np.empty((chains, length), np.result_type(*{part[name].dtype for part in self.parts}))
+            for name in self.parts[0]
             if name != "points"
         }
         joined["points"] = np.empty((dim, chains, length)).transpose(1, 2, 0)

@@ -1,3 +1,4 @@
+import dataclasses
 import random
 import signal
 import subprocess
@@ -64,6 +65,22 @@ def test_a_file_cut_anywhere_resumes_to_the_same_draws(
     for cut in (7, 100, *(int(share * len(written)) for share in (0.05, 0.3, 0.8, 1))):
         path.write_bytes(written[:cut])
         assert_same(bat.sample(fitted, backend, seed=1, checkpoint=path, **keywords), whole)
+
+
+def test_a_run_is_extended_by_an_engine_whose_statistics_have_changed(offer, tmp_path):
+    def upgraded(target, rng, *, draws=1000, state=None):
+        for block in walk(target, rng, draws=draws, state=state):
+            yield (
+                dataclasses.replace(block, statistics={"new": block.statistics["block"]}) if state else block
+            )
+
+    offer(upgraded=upgraded)
+    first = bat.sample(model(), "upgraded", draws=500, checkpoint=tmp_path / "run", seed=5)
+    longer = bat.sample(model(), "upgraded", draws=800, checkpoint=tmp_path / "run")
+    for result in (longer, bat.load(tmp_path / "run")):
+        (kept,) = result.statistics.values()
+        assert np.array_equal(kept[:, :500], first.statistics["block"])
+        assert kept.shape == (2, 800) and np.isnan(kept[:, 500:]).all()
 
 
 @pytest.mark.parametrize("backend", ["metropolis", "mixture", "walk"])
