@@ -18,7 +18,7 @@ SAMPLERS = {
     "numpyro": {"draws": 500, "num_warmup": 300},
     "pymc": {"draws": 300, "tune": 300},
 }
-INTEGRATORS = {"importance": 50_000, "mixture": 50_000, "mean": 200_000, "vegas": 50_000}
+INTEGRATORS = {"importance": 50_000, "mixture": 50_000, "mean": 2_000_000, "vegas": 50_000}
 
 # No events seen, for a limit; and beside it two correlated parameters, one of them with a Gaussian prior.
 MODEL = bat.Model(
@@ -128,9 +128,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (samplers, integrators, model_three, verdicts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument(
-        "--samplers", nargs="+", choices=SAMPLERS, default=["metropolis", "mixture", "emcee", "dynesty"]
-    )
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument(
         "--seeds", type=int, default=100, help="model III takes a fifth as many (default: 100)"
     )
