@@ -41,7 +41,7 @@ from batcore.plugin.whitened import Whitened
 from batcore.stats.diagnostics import bulk_ess, mean_ess, r_hat, weights_ess
 from batcore.stats.student_mixture import StudentMixture
 from batcore.stats.types import Array
-from batcore.stats.weights import resample
+from batcore.stats.weights import proposal_is_thin, resample
 
 __all__ = [
     "Array",
@@ -87,6 +87,7 @@ __all__ = [
     "mean_ess",
     "mixture_around",
     "positive_number",
+    "proposal_is_thin",
     "r_hat",
     "requires",
     "resample",

@@ -10,6 +10,9 @@ from batcore.stats.types import Array
 
 # Above this Pareto shape an importance-sampling estimate is unreliable (Vehtari et al. 2024).
 HEAVIEST_TAIL = 0.7
+# A proposal is too thin where weights are this many times the mean. Little of the posterior may lie there.
+THIN_WEIGHT = 30.0
+THIN_SHARE = 0.005
 
 
 def resample(weights: Array, n: int, offset: float) -> Array:
@@ -26,6 +29,23 @@ def resample(weights: Array, n: int, offset: float) -> Array:
     total = np.cumsum(weights)
     positions = np.minimum((np.arange(n) + offset) * (total[-1] / n), np.nextafter(total[-1], 0))
     return np.searchsorted(total, positions, side="right")
+
+
+def proposal_is_thin(log_weights: Array) -> bool:
+    """Return whether these importance weights show a part of the posterior that their proposal hardly covers.
+
+    Examples
+    --------
+    >>> from batcore.plugin import proposal_is_thin
+    >>> proposal_is_thin(np.zeros(10_000)), proposal_is_thin(np.log([500] + [1] * 9999))
+    (False, True)
+    """
+    if log_weights.max() == -np.inf:
+        return False
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.mean()
+    # A few such weights are to be expected in any sample.
+    return bool(weights[weights > THIN_WEIGHT].sum() > max(THIN_SHARE * weights.size, 3 * THIN_WEIGHT))
 
 
 def tail_shape(log_weights: Array) -> float:

@@ -79,6 +79,15 @@ def integrators(arguments):
         print_coverage(f"{backend} integrator", runs, arguments.seeds)
 
 
+def thin_ends(arguments):
+    """Default evidences of posteriors with a part that a fitted proposal hardly reaches."""
+    for problem in (problems.rosenbrock(), problems.funnel()):
+        model = problem.model()
+        found = (bat.evidence(model, seed=seed) for seed in range(arguments.seeds))
+        runs = [{"ln Z": [(z.log_evidence - problem.log_evidence) / z.error]} for z in found if z.converged]
+        print_coverage(f"importance, {problem.name}", runs, arguments.seeds)
+
+
 def model_three(arguments):
     """The slowest-mixing of the paper's models: the errors of two engines, and the verdict between them."""
     problem, seeds = problems.paper("III"), max(arguments.seeds // 5, 1)
@@ -125,7 +134,7 @@ def verdicts(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (samplers, integrators, model_three, verdicts)}
+    parts = {part.__name__: part for part in (samplers, integrators, thin_ends, model_three, verdicts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))

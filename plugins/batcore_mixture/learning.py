@@ -16,6 +16,7 @@ from batcore.plugin import (
     WeightSums,
     improve_mixture,
     mixture_around,
+    proposal_is_thin,
     resample,
     weighted_draws,
     with_prior,
@@ -27,10 +28,7 @@ from batcore_mixture.tempering import State
 FEWEST_FITS, MOST_FITS = 2, 5
 MOST_TEMPERATURES = 400
 MOST_ROUNDS = {True: 16, False: 6}  # By whether the likelihood is compiled.
-# The mixture is too thin where weights are this many times the mean. Little of the posterior may lie there.
-THIN_WEIGHT = 30.0
-THIN_SHARE = 0.005
-# It is too thin, too, if this share of the explorers' steps lie where it has missed the posterior.
+# The mixture is too thin if this share of the explorers' steps lie where it has missed the posterior.
 STRAYED_SHARE = 0.01
 # A fit has missed the points whose weights under it are this many times the mean.
 MISSED_WEIGHT = 300.0
@@ -140,10 +138,7 @@ class Learner:
     def _improve(self, mixture: StudentMixture, z: Array, log_weights: Array) -> None:
         sums, rounds, dim = _sums(log_weights), self.state["rounds"], self.target.dim
         log_evidence = sums.integral().log_evidence
-        relative = np.exp(log_weights - log_evidence) if sums.total else np.zeros(1)
-        # A few such weights are to be expected in any sample.
-        is_thin = bool(relative[relative > THIN_WEIGHT].sum() > max(THIN_SHARE * len(z), 3 * THIN_WEIGHT))
-        explored = None
+        is_thin, explored = proposal_is_thin(log_weights), None
         if sums.total and (self._always_explores or (is_thin and (dim > GRADIENT_DIM or len(rounds) > 2))):
             explored, log_ratios = self._explore(mixture, z, log_weights)
             is_thin |= bool(np.mean(log_ratios > log_evidence + np.log(MISSED_WEIGHT)) > STRAYED_SHARE)

@@ -12,6 +12,7 @@ from batcore.plugin import (
     WeightSums,
     improve_mixture,
     mixture_around,
+    proposal_is_thin,
     weighted_draws,
     weights_ess,
     whole_number,
@@ -22,7 +23,7 @@ from batcore_montecarlo.survey import survey
 # For a cheap likelihood, and for a black box.
 EVALUATIONS = 300_000, 20_000
 ROUND_SIZE = 30_000, 2500
-MOST_ROUNDS = 8
+MOST_ROUNDS = 16, 8
 ATTEMPTS = 3
 COMPONENTS = 48
 
@@ -45,16 +46,18 @@ def importance(
     if points is not None:
         fit = StudentMixture.fit(rng, target.standard_normal.from_points(points), components=COMPONENTS // 2)
         mixture = StudentMixture.join([mixture, fit], [1, 2])
-    mixture, earlier = with_prior(mixture, 0.2), 0.0
+    mixture, earlier, was_thin = with_prior(mixture, 0.2), 0.0, False
     size = max(target.affordable(*ROUND_SIZE), 3 * target.dim**2)
     memory: dict[str, Array] = {}
-    for _ in range(MOST_ROUNDS):
+    for _ in range(target.affordable(*MOST_ROUNDS)):
         z, log_weights = weighted_draws(target, rng, mixture, size)
         mixture = improve_mixture(rng, mixture, z, log_weights, COMPONENTS, memory)
-        efficiency = weights_ess(log_weights) / size
-        if min(efficiency, 2 * earlier) > 0.55 or 0.1 < efficiency < 1.1 * earlier:
+        efficiency, is_thin = weights_ess(log_weights) / size, proposal_is_thin(log_weights)
+        has_settled = min(efficiency, 2 * earlier) > 0.55 or 0.1 < efficiency < 1.1 * earlier
+        # A heavy weight lowers the efficiency, which then only looks settled: it marks a region still to cover.
+        if has_settled and not (is_thin or was_thin):
             break
-        earlier = efficiency
+        earlier, was_thin = efficiency, is_thin
     for attempt in range(1, ATTEMPTS + 1):
         integral, heaviest = _final_sample(target, rng, mixture, evaluations)
         if not integral.problems or attempt == ATTEMPTS:
