@@ -1,3 +1,4 @@
+import sys
 import warnings
 
 import numpy as np
@@ -5,6 +6,10 @@ import pytest
 from scipy import stats
 
 import batcore as bat
+from reference import PROJECT
+
+sys.path.append(str(PROJECT / "examples" / "benchmarks"))
+import problems
 
 EXACT = ["importance", "mixture", "mean", "cubature", "vegas"]
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -131,3 +136,10 @@ def test_the_aliases_of_a_period_are_all_counted(backend):
     )[1]
     exact = stats.norm.logpdf(y, 0, 2).sum() + np.log(np.mean(np.exp(gain / 2)))
     assert abs(found.log_evidence - exact) < 4 * found.error + 1e-3
+
+
+def test_importance_keeps_refining_while_a_valley_has_a_thin_end():
+    # With this seed a heavy weight makes the efficiency look settled; stopping there is over five errors low.
+    problem = problems.rosenbrock()
+    found = bat.evidence(problem.model(), "importance", seed=131)
+    assert found.converged and abs(found.log_evidence - problem.log_evidence) < 4 * found.error
