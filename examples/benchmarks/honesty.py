@@ -69,23 +69,25 @@ def samplers(arguments):
         )
 
 
+def print_evidence_coverage(label, model, exact, seeds, **options):
+    found = (bat.evidence(model, seed=seed, **options) for seed in range(seeds))
+    runs = [{"ln Z": [(z.log_evidence - exact) / z.error]} for z in found if z.converged]
+    print_coverage(label, runs, seeds)
+
+
 def integrators(arguments):
     for backend, evaluations in INTEGRATORS.items():
-        found = (
-            bat.evidence(MODEL, backend, evaluations=evaluations, seed=seed)
-            for seed in range(arguments.seeds)
+        label = f"{backend} integrator"
+        print_evidence_coverage(
+            label, MODEL, LOG_EVIDENCE, arguments.seeds, backend=backend, evaluations=evaluations
         )
-        runs = [{"ln Z": [(z.log_evidence - LOG_EVIDENCE) / z.error]} for z in found if z.converged]
-        print_coverage(f"{backend} integrator", runs, arguments.seeds)
 
 
 def thin_ends(arguments):
     """Default evidences of posteriors with a part that a fitted proposal hardly reaches."""
     for problem in (problems.rosenbrock(), problems.funnel()):
-        model = problem.model()
-        found = (bat.evidence(model, seed=seed) for seed in range(arguments.seeds))
-        runs = [{"ln Z": [(z.log_evidence - problem.log_evidence) / z.error]} for z in found if z.converged]
-        print_coverage(f"importance, {problem.name}", runs, arguments.seeds)
+        label = f"importance, {problem.name}"
+        print_evidence_coverage(label, problem.model(), problem.log_evidence, arguments.seeds)
 
 
 def model_three(arguments):

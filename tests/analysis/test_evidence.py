@@ -1,15 +1,11 @@
-import sys
 import warnings
 
 import numpy as np
+import problems
 import pytest
 from scipy import stats
 
 import batcore as bat
-from reference import PROJECT
-
-sys.path.append(str(PROJECT / "examples" / "benchmarks"))
-import problems
 
 EXACT = ["importance", "mixture", "mean", "cubature", "vegas"]
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)

@@ -1,7 +1,7 @@
-import sys
 import warnings
 
 import numpy as np
+import problems
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,10 +10,6 @@ from scipy import special, stats
 import batcore as bat
 from batcore.plugin import StudentMixture, WeightSums
 from batcore_mixture.moves import independence_chain
-from reference import PROJECT
-
-sys.path.append(str(PROJECT / "examples" / "benchmarks"))
-import problems
 
 
 @given(st.integers(0, 2**32), st.floats(0.1, 8), st.integers(2, 400))
