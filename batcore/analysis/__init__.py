@@ -1,1 +1,1 @@
-"""The verbs, a file each."""
+"""The verbs. Each has a file, or a folder if it has parts."""

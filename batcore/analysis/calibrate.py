@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
-from batcore.analysis.ensembles import require_simulate, simulated_likelihood
-from batcore.analysis.joint_prior import weighted_prior_draws
-from batcore.analysis.parallel import open_pool, run_all
-from batcore.analysis.repeats import as_black_box, quietly, seed_of_run
 from batcore.analysis.sample import sample
-from batcore.analysis.starts import posterior_points
 from batcore.errors import BatError, ConvergenceWarning, ModelError, warn
 from batcore.model.black_box import BlackBox
+from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.model import Model, require_model
+from batcore.model.simulation import require_simulate, simulated_likelihood
+from batcore.plugin.options import whole_number
 from batcore.results.calibration import Calibration
+from batcore.run.calling import find_backend
+from batcore.run.given_starts import posterior_points
+from batcore.run.pool import open_pool, run_all
+from batcore.run.repeats import as_black_box, quietly
+from batcore.run.seeds import resolve_seed, seed_of_run, stream
 from batcore.stats.types import Array
 
 # Each truth is ranked among this many draws, spread over the run so as to be nearly independent.
@@ -88,16 +90,16 @@ def calibrate(
     >>> bat.calibrate(model, ensembles=10, seed=1).ranks["s"].shape
     (10,)
     """
-    model, seed = require_model(model), running.resolve_seed(seed)
-    ensembles = running.whole_number("ensembles", ensembles, least=10)
+    model, seed = require_model(model), resolve_seed(seed)
+    ensembles = whole_number("ensembles", ensembles, least=10)
     require_simulate(model)
     model._separate.require_proper("Calibration")
     if not model.priors:
         raise ModelError("Every parameter of this model is fixed, so there is nothing to calibrate.")
     own = ("ensembles", "chains", "draws", "seed", "workers", "executor")
-    sampler, options = running.find_backend("sampler", backend, options, backend_options, own)
+    sampler, options = find_backend("sampler", backend, options, backend_options, own)
     plan = _Plan(model, backend, {"chains": chains, "draws": draws, "options": options}, seed)
-    trial, *items = enumerate(_truths(model, running.stream(seed, 6), ensembles + 1))
+    trial, *items = enumerate(_truths(model, stream(seed, 6), ensembles + 1))
     with open_pool(workers, executor) as pool, quietly():
         chooses_draws = draws is None and "draws" in sampler.keywords and "draws" not in options
         outcomes = run_all(pool, _run, _after_trial(plan, trial, chooses_draws), items)
@@ -138,7 +140,7 @@ def _after_trial(plan: _Plan, trial: tuple[int, Array], chooses_draws: bool) -> 
 
 def _run(plan: _Plan, item: tuple[int, Array]) -> _Outcome:
     index, truth = item
-    rng, layout = running.stream(plan.seed, 7, index), plan.model._layout
+    rng, layout = stream(plan.seed, 7, index), plan.model._layout
     try:
         likelihood = simulated_likelihood(plan.model, rng, {**layout.named(truth), **plan.model.fixed})
         model = plan.model.replace(likelihood=likelihood)

@@ -7,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
 from batcore.analysis.evidence import evidence
 from batcore.analysis.p_value import at_mode
-from batcore.analysis.parallel import Pool, open_pool
-from batcore.analysis.repeats import quietly, seed_of_run
 from batcore.errors import ConvergenceWarning, InputError, ModelError, UnknownNameError, suggest, warn
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model
@@ -19,6 +16,10 @@ from batcore.results.comparison import Comparison
 from batcore.results.evidence import Evidence
 from batcore.results.p_value import PValue
 from batcore.results.result import Result
+from batcore.run.calling import find_backend
+from batcore.run.pool import Pool, open_pool
+from batcore.run.repeats import quietly
+from batcore.run.seeds import resolve_seed, seed_of_run
 
 Rival = Model | Result | Evidence
 
@@ -65,11 +66,9 @@ def compare(
     >>> bat.compare([level, slope], seed=1).discovery("level", threshold=1e-4)
     True
     """
-    rivals, seed = _by_name(models), running.resolve_seed(seed)
+    rivals, seed = _by_name(models), resolve_seed(seed)
     shares = _prior_shares(prior, list(rivals))
-    _, options = running.find_backend(
-        "integrator", backend, options, backend_options, ("prior", "p_values", "seed")
-    )
+    _, options = find_backend("integrator", backend, options, backend_options, ("prior", "p_values", "seed"))
     for name, rival in rivals.items():
         require_evidence(rival, f"The evidence of {name!r}")
     evidences, tests = {}, {}

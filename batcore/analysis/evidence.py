@@ -7,17 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
-from batcore.analysis.parallel import open_pool
-from batcore.analysis.starts import posterior_points
-from batcore.errors import BackendError, ConvergenceWarning, InputError, LikelihoodError, warn
+from batcore.audit.integrals import likelihood_problems
+from batcore.audit.nan import nan_findings
+from batcore.errors import ConvergenceWarning, InputError, LikelihoodError, warn
 from batcore.model.black_box import BlackBox
 from batcore.model.model import Model, require_model
 from batcore.plugin.contract import Integral
-from batcore.plugin.registry import Backend, registry
+from batcore.plugin.registry import registry
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
 from batcore.results.result import Result
+from batcore.run.calling import (
+    blaming,
+    checked_integral,
+    find_backend,
+    import_libraries,
+    until_agreed,
+)
+from batcore.run.given_starts import posterior_points
+from batcore.run.pool import open_pool
+from batcore.run.record import run_info
+from batcore.run.seeds import resolve_seed, stream
 
 
 def evidence(
@@ -50,16 +60,14 @@ def evidence(
     >>> print(f"{bat.evidence(model, seed=1).log_evidence:.2f}")
     -5.30
     """
-    model, seed = require_model(model), running.resolve_seed(seed)
-    integrator, options = running.find_backend(
-        "integrator", backend, options, backend_options, ("result", "seed")
-    )
+    model, seed = require_model(model), resolve_seed(seed)
+    integrator, options = find_backend("integrator", backend, options, backend_options, ("result", "seed"))
     if model.log_evidence is not None:
         return Evidence(model.log_evidence, 0.0, name=model.name, info={"backend": "analytic"})
     model._separate.require_proper("The evidence")
     if not model.priors:
         return _without_parameters(model)
-    running.import_libraries(model.compile is not False)
+    import_libraries(model.compile is not False)
     began = time.perf_counter()
     points = None if result is None else posterior_points(model, result)
     if points is not None and not model._separate.contains(points).all():
@@ -70,19 +78,19 @@ def evidence(
         target = Target(model, _pool=pool, _start=None if points is None else points[-1:])
 
         def integrate() -> Integral:
-            with running.blaming(integrator):
+            with blaming(integrator):
                 return checked_integral(
-                    integrator, integrator.function(target, running.stream(seed), **draws, **options)
+                    integrator, integrator.function(target, stream(seed), **draws, **options)
                 )
 
-        integral = running.until_agreed(
+        integral = until_agreed(
             target, integrate, lambda _: np.reshape(target._recent_best, (-1, target.dim))
         )
         more = [
-            *running.nan_findings(target)[0],
-            *running.likelihood_problems(target, np.array(target._recent_best)[-1:]),
+            *nan_findings(target)[0],
+            *likelihood_problems(target, np.array(target._recent_best)[-1:]),
         ]
-        info = running.run_info(integrator, target, seed, options, time.perf_counter() - began)
+        info = run_info(integrator, target, seed, options, time.perf_counter() - began)
         answer = as_evidence(target, integral, seed, info, more)
     if not answer.converged:
         other = "importance" if backend == "mixture" else "mixture"
@@ -93,30 +101,13 @@ def evidence(
     return answer
 
 
-def checked_integral(backend: Backend, integral: Any) -> Integral:
-    if not isinstance(integral, Integral):
-        raise BackendError(f"{backend} must give an Integral, but gave {type(integral).__name__}.")
-    value, error, problems = (
-        float(integral.log_evidence),
-        float(integral.error),
-        running.sentences(integral.problems),
-    )
-    if not problems and not (math.isfinite(value) and 0 <= error < math.inf):
-        problems = (f"{backend} gave ln Z = {value} with the error {error}.",)
-    return Integral(value, error, problems, approximate=bool(integral.approximate))
-
-
 def as_evidence(
     target: Target, integral: Integral, seed: int, info: Mapping[str, Any], problems: list[str]
 ) -> Evidence:
     """Divide an integral by the prior mass that the joint term leaves."""
     mass = Integral(0.0, 0.0)
     if target._joint is not None and not target._model._log_prior_is_normalised:
-        mass = (
-            registry()
-            .find("integrator", "importance")
-            .function(target._prior_only(), running.stream(seed, 2))
-        )
+        mass = registry().find("integrator", "importance").function(target._prior_only(), stream(seed, 2))
     of_mass = [f"In the integral of log_prior: {problem}" for problem in mass.problems]
     return Evidence(
         integral.log_evidence - mass.log_evidence,

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
-from batcore.analysis.mode_search import highest_point
-from batcore.analysis.parallel import open_pool
-from batcore.analysis.starts import posterior_points, start_points
+from batcore.audit.integrals import likelihood_problems
+from batcore.audit.missed_modes import highest_point
 from batcore.errors import BackendError, ConvergenceWarning, warn
 from batcore.model.model import Model, require_model
 from batcore.plugin.contract import Optimum
@@ -17,6 +15,11 @@ from batcore.plugin.registry import Backend
 from batcore.plugin.target import Target
 from batcore.results.mode import Mode
 from batcore.results.result import Result
+from batcore.run.calling import blaming, find_backend, import_libraries, sentences, until_agreed
+from batcore.run.given_starts import posterior_points, start_points
+from batcore.run.pool import open_pool
+from batcore.run.record import run_info
+from batcore.run.seeds import resolve_seed, stream
 from batcore.stats.ascent import snap_to_bounds
 from batcore.stats.derivatives import curvature
 from batcore.stats.types import Array
@@ -63,21 +66,19 @@ def find_mode(
     >>> print(f"{mode.values['x']:.2f} ± {mode.errors['x']:.2f}")
     10.00 ± 1.00
     """
-    model, seed = require_model(model), running.resolve_seed(seed)
-    optimizer, options = running.find_backend(
-        "optimizer", backend, options, backend_options, ("start", "seed")
-    )
-    running.import_libraries(model.compile is not False)
+    model, seed = require_model(model), resolve_seed(seed)
+    optimizer, options = find_backend("optimizer", backend, options, backend_options, ("start", "seed"))
+    import_libraries(model.compile is not False)
     began = time.perf_counter()
-    given = None if start is None else _given_starts(model, start, running.stream(seed, 1))
+    given = None if start is None else _given_starts(model, start, stream(seed, 1))
     with open_pool(workers, executor) as pool:
         target = Target(model, _pool=pool, _start=None if isinstance(start, Result) else given)
         starts = (
             0 if isinstance(start, Result) else max(target.affordable(*STARTS) * 4 // max(target.dim, 4), 8)
         )
-        best, value = running.until_agreed(
+        best, value = until_agreed(
             target,
-            lambda: _optimise(optimizer, options, target, running.stream(seed), starts, given),
+            lambda: _optimise(optimizer, options, target, stream(seed), starts, given),
             lambda found: found[0].point[None],
         )
         sides = np.select([best.point == target.lower, best.point == target.upper], ["lower", "upper"], "")
@@ -86,7 +87,7 @@ def find_mode(
         covariance = (
             _covariance(target, best.point) if best.covariance is None or at_bound else best.covariance
         )
-    problems = (*best.problems, *running.likelihood_problems(target, best.point[None]))
+    problems = (*best.problems, *likelihood_problems(target, best.point[None]))
     if problems:
         warn(f"The mode cannot be trusted. {' '.join(problems)}", ConvergenceWarning)
     return Mode(
@@ -98,7 +99,7 @@ def find_mode(
         at_bound=at_bound,
         problems=problems,
         name=model.name,
-        info=running.run_info(optimizer, target, seed, options, time.perf_counter() - began),
+        info=run_info(optimizer, target, seed, options, time.perf_counter() - began),
     )
 
 
@@ -126,7 +127,7 @@ def _optimise(
         candidates = candidates if given is None else np.concatenate([candidates, given[:1]])
         values = target.log_posterior(candidates)
     order = np.argsort(-values)[: OPTIMISED_PEAKS[target.is_compiled]]
-    with running.blaming(optimizer):
+    with blaming(optimizer):
         found = [
             _checked(
                 optimizer, target, optimizer.function(target, rng, start=candidates[row].copy(), **options)
@@ -161,7 +162,7 @@ def _checked(optimizer: Backend, target: Target, optimum: Any) -> Optimum:
             f"{optimizer} returned a covariance of shape {covariance.shape} for {target.dim} parameters."
         )
     usable = covariance is not None and np.isfinite(covariance).all() and np.all(np.diag(covariance) > 0)
-    return Optimum(point, covariance if usable else None, running.sentences(optimum.problems))
+    return Optimum(point, covariance if usable else None, sentences(optimum.problems))
 
 
 def _covariance(target: Target, point: Array) -> Array:

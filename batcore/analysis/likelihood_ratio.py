@@ -7,12 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
 from batcore.analysis.compare import Rival, evidence_of, require_evidence
 from batcore.analysis.evidence import evidence
-from batcore.analysis.joint_prior import weighted_prior_draws
-from batcore.analysis.parallel import open_pool, run_all
-from batcore.analysis.repeats import as_black_box, quietly, seed_of_run
 from batcore.errors import (
     ConvergenceWarning,
     InputError,
@@ -23,10 +19,15 @@ from batcore.errors import (
     warn,
 )
 from batcore.model.black_box import BlackBox
+from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.likelihoods.checks import finite_array, require_flat
 from batcore.model.model import Model, require_model
 from batcore.results.evidence import Evidence
 from batcore.results.likelihood_ratio import LikelihoodRatio
+from batcore.run.calling import find_backend
+from batcore.run.pool import open_pool, run_all
+from batcore.run.repeats import as_black_box, quietly
+from batcore.run.seeds import resolve_seed, seed_of_run, stream
 
 _MOST_PROBLEMS = 3
 
@@ -75,11 +76,11 @@ def likelihood_ratio(
     >>> bat.likelihood_ratio(model, model.replace(priors={"s": 0}), "s", [1, 2]).ratio.round(3)
     array([0.368, 0.135])
     """
-    model, seed = require_model(model), running.resolve_seed(seed)
+    model, seed = require_model(model), resolve_seed(seed)
     _require_scalar(model, name)
     values = finite_array("values", values)
     require_flat("values", values)
-    _, options = running.find_backend("integrator", backend, options, backend_options, ("seed",))
+    _, options = find_backend("integrator", backend, options, backend_options, ("seed",))
     standard = float(reference) if isinstance(reference, numbers.Real) else None
     rival = reference if standard is None else model.replace(priors={name: standard})
     if not isinstance(rival, Rival):
@@ -129,7 +130,7 @@ def _integrate(shared: tuple[Model, str, str, Mapping[str, Any], int], item: tup
             return evidence(fixed, backend, seed=seed_of_run(seed, index), options=options)
     except LikelihoodError as error:
         # A likelihood of zero everywhere is a fault in a whole model, but an answer at one value of a scan.
-        if error.__cause__ is None and _is_impossible(fixed, running.stream(seed, 6, index)):
+        if error.__cause__ is None and _is_impossible(fixed, stream(seed, 6, index)):
             return Evidence(-math.inf, 0.0)
         error.add_note(f"This was at {name} = {value:g}.")
         raise

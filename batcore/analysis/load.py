@@ -6,8 +6,6 @@ import os
 import numpy as np
 
 from batcore.analysis.find_mode import find_mode
-from batcore.analysis.identity import model_change
-from batcore.analysis.resume import load_checkpoint
 from batcore.errors import ModelError
 from batcore.io.checkpoint import is_checkpoint
 from batcore.io.opening import file_and_part
@@ -15,6 +13,8 @@ from batcore.model.black_box import BlackBox
 from batcore.model.model import Model, require_model
 from batcore.results.result import Result
 from batcore.results.storage import read_result
+from batcore.run.checkpoint import load_checkpoint
+from batcore.run.identity import model_change
 from batcore.stats.types import Array
 
 _CHECKED_DRAWS = 8

@@ -9,21 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import far_tails, mode_search, running
-from batcore.analysis.advice import advice
-from batcore.analysis.assembly import equally_weighted, judged_result
 from batcore.analysis.evidence import as_evidence
-from batcore.analysis.parallel import open_pool
-from batcore.analysis.request import Request
-from batcore.analysis.resume import Checkpoint
-from batcore.analysis.run import Run, run_sampler
-from batcore.analysis.starts import chains_in, start_points
+from batcore.audit import far_tails, missed_modes
+from batcore.audit.advice import advice
+from batcore.audit.integrals import likelihood_problems
+from batcore.audit.nan import nan_findings
 from batcore.errors import CompileError, ConvergenceWarning, warn
 from batcore.model.model import Model, require_model
 from batcore.plugin.target import Target
 from batcore.results.display import plain
 from batcore.results.evidence import Evidence
 from batcore.results.result import Result
+from batcore.run.assembly import equally_weighted, judged_result
+from batcore.run.calling import find_backend, import_libraries
+from batcore.run.checkpoint import Checkpoint
+from batcore.run.driver import Run, run_sampler
+from batcore.run.given_starts import chains_in, start_points
+from batcore.run.pool import open_pool
+from batcore.run.record import run_info
+from batcore.run.request import Request
+from batcore.run.seeds import resolve_seed, stream
 from batcore.stats.types import Array
 
 OWN_KEYWORDS = (
@@ -111,22 +116,20 @@ def sample(
     1.4
     """
     model = require_model(model)
-    sampler, options = running.find_backend("sampler", backend, options, backend_options, OWN_KEYWORDS)
+    sampler, options = find_backend("sampler", backend, options, backend_options, OWN_KEYWORDS)
     chains = chains_in(model, start) if chains is None and "chains" not in options else chains
     request = Request(
         sampler, options, model._layout.dim, chains, draws, thin, ess, max_time, callback, progress
     )
     if start is not None:
         request.require("start")
-    running.import_libraries(model.compile is not False)
+    import_libraries(model.compile is not False)
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
         saved = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, request))
-        seed = running.resolve_seed(saved.seed if saved and seed is None else seed)
+        seed = resolve_seed(saved.seed if saved and seed is None else seed)
         starts = (
-            None
-            if start is None
-            else start_points(model, start, request.expected_chains, running.stream(seed, 1))
+            None if start is None else start_points(model, start, request.expected_chains, stream(seed, 1))
         )
         target = Target(model, _pool=stack.enter_context(open_pool(workers, executor)), _start=starts)
         run = run_sampler(request, target, seed, starts, saved, began)
@@ -155,10 +158,10 @@ def _some_draws(points: Array) -> Array:
 def _conclude(
     request: Request, target: Target, run: Run, seed: int, search_modes: bool, began: float
 ) -> tuple[Result, bool]:
-    model, rng = target._model, running.stream(seed, 3)
+    model, rng = target._model, stream(seed, 3)
     draws, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
     result = judged_result(draws, run.draws, ess_limit, model.priors, model.fixed, model)
-    problems, notes = running.nan_findings(target)
+    problems, notes = nan_findings(target)
     point = model._layout.join(result.mode)
     peaks, missed, far = np.empty((0, target.dim)), list[str](), list[str]()
     assert draws.log_posterior is not None
@@ -169,23 +172,21 @@ def _conclude(
         and np.isfinite(draws.log_posterior).all()
     ):
         if search_modes:
-            peaks, missed = mode_search.search(
+            peaks, missed = missed_modes.search(
                 target, rng, draws.points, draws.log_posterior, run.evaluations
             )
             if result.converged and not missed:
                 far, far_notes = far_tails.findings(target, rng, result, draws.points, run.evaluations)
                 notes += far_notes
-        point, _ = mode_search.highest_point(target, np.concatenate([point[None], peaks]))
+        point, _ = missed_modes.highest_point(target, np.concatenate([point[None], peaks]))
     elif search_modes:
         notes.append(
             "The run was cut short, so the mode is the best draw, and missed modes were not looked for."
         )
-    problems += running.likelihood_problems(
-        target, np.concatenate([point[None], _some_draws(draws.points)[:12:3]])
-    )
+    problems += likelihood_problems(target, np.concatenate([point[None], _some_draws(draws.points)[:12:3]]))
     settings = {**request.sampler.options, **request.options}
     options = {name: value for name, value in settings.items() if name not in ("chains", "draws", "start")}
-    info = running.run_info(request.sampler, target, seed, options, 0.0)
+    info = run_info(request.sampler, target, seed, options, 0.0)
     evidence = None
     if model.log_evidence is not None:
         evidence = Evidence(model.log_evidence, 0.0, name=model.name, info={"backend": "analytic"})

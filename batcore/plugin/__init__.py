@@ -27,17 +27,23 @@ from batcore.model.priors import (
     Uniform,
 )
 from batcore.plugin.contract import CompiledFunction, Draws, Integral, Optimum
-from batcore.plugin.divergences import divergence_doubts
 from batcore.plugin.hooks import hookimpl, requires
-from batcore.plugin.importance import WeightSums, improve_mixture, mixture_around, weighted_draws, with_prior
 from batcore.plugin.imported import ImportedModel
 from batcore.plugin.options import positive_number, whole_number
-from batcore.plugin.peaks import Peak
-from batcore.plugin.rescaled import Rescaled
 from batcore.plugin.spaces import StandardNormal, Unconstrained
-from batcore.plugin.starting import warm_start
 from batcore.plugin.target import Target, Traced
-from batcore.plugin.whitened import Whitened
+from batcore.plugin.toolkit.divergences import divergence_doubts
+from batcore.plugin.toolkit.importance import (
+    WeightSums,
+    improve_mixture,
+    mixture_around,
+    weighted_draws,
+    with_prior,
+)
+from batcore.plugin.toolkit.peaks import Peak
+from batcore.plugin.toolkit.rescaled import Rescaled
+from batcore.plugin.toolkit.warm_start import warm_start
+from batcore.plugin.toolkit.whitened import Whitened
 from batcore.stats.diagnostics import bulk_ess, mean_ess, r_hat, weights_ess
 from batcore.stats.student_mixture import StudentMixture
 from batcore.stats.types import Array

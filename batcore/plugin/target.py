@@ -13,10 +13,10 @@ import numpy as np
 from batcore.errors import BackendError, LikelihoodError, ModelError
 from batcore.model.black_box import BlackBox, Forgiven
 from batcore.model.model import Model, require_model
-from batcore.plugin.peaks import Peak, find_peaks
 from batcore.plugin.screening import Screened, screen
 from batcore.plugin.spaces import StandardNormal, Unconstrained
 from batcore.plugin.term import Pool, Term
+from batcore.plugin.toolkit.peaks import Peak, find_peaks
 from batcore.plugin.user_gradient import UserGradient
 from batcore.stats.derivatives import curvature_scales, numerical_gradient
 from batcore.stats.frozen import read_only

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
 from batcore.errors import BackendError, BatError, ConvergenceWarning, suggest
 from batcore.plugin.registry import KINDS, registry
+from batcore.run.calling import find_backend
+from batcore.run.seeds import resolve_seed
 from batcore.testing.problems import Problem, problems
 from batcore.testing.report import BackendCheck, Finding
 from batcore.testing.trials import TRIALS, Line, Trial, judged
@@ -48,9 +49,9 @@ def check_backend(
     The backend 'minuit' passed.
     ...
     """
-    seed, findings = running.resolve_seed(seed), []
+    seed, findings = resolve_seed(seed), []
     for each in _kinds(name, kind):
-        backend, merged = running.find_backend(each, name, options, backend_options)
+        backend, merged = find_backend(each, name, options, backend_options)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             found = list(_findings(TRIALS[each](backend, merged), seed))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
 from batcore.analysis.evidence import evidence
 from batcore.analysis.sample import sample
 from batcore.errors import BackendError, BatError
@@ -19,6 +18,8 @@ from batcore.plugin.registry import Backend
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
 from batcore.results.result import Result
+from batcore.run.calling import blaming, sentences
+from batcore.run.seeds import stream
 from batcore.stats.types import Array
 from batcore.testing.problems import Problem
 from batcore.testing.report import Outcome
@@ -124,11 +125,11 @@ class OptimizerTrial(Trial):
         signs = np.where(np.arange(target.dim) % 2 == (target.dim - 1) % 2, 1, -1)
         room = np.where(signs > 0, target.upper - modes, modes - target.lower)
         start = modes + signs * np.minimum(START_DISTANCE * stds, 0.9 * room)
-        with running.blaming(self.backend):
-            optimum = self.backend.function(target, running.stream(seed), start=start, **self.options)
+        with blaming(self.backend):
+            optimum = self.backend.function(target, stream(seed), start=start, **self.options)
         if not isinstance(optimum, Optimum) or np.shape(optimum.point) != (target.dim,):
             raise BackendError(f"{self.backend} must give an Optimum with a point of shape ({target.dim},).")
-        lines = [judged("convergence", not optimum.problems, " ".join(running.sentences(optimum.problems)))]
+        lines = [judged("convergence", not optimum.problems, " ".join(sentences(optimum.problems)))]
         for name, found, mode, std in zip(target.names, optimum.point, modes, stds, strict=True):
             lines.append(compared(f"mode of {name}", found, mode, std, MODE_WITHIN, "standard deviations"))
         if problem.is_gaussian and optimum.covariance is not None:
@@ -145,8 +146,8 @@ class CompilerTrial(Trial):
         model = problem.model
         box = BlackBox(model.likelihood, model._layout, model.fixed, "likelihood")
         means, stds, _ = np.array([problem.exact[name] for name in model._layout.labels]).T
-        points = means + stds * running.stream(seed).uniform(-1, 1, (20, len(means)))
-        with running.blaming(self.backend):
+        points = means + stds * stream(seed).uniform(-1, 1, (20, len(means)))
+        with blaming(self.backend):
             compiled = self.backend.function(box.function, box.shapes, box.fixed)
             values, (_, gradients) = compiled.values(points), compiled.gradients(points)
         step = 1e-3 * stds

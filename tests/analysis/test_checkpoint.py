@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import batcore as bat
-from batcore.analysis import resume
 from batcore.io.checkpoint import CheckpointFile
 from batcore.plugin import Draws
+from batcore.run import checkpoint as checkpoint_module
 
 
 def model(data=1.0, prior=(-9, 9), k=2, compile=False):
@@ -35,8 +35,8 @@ def assert_same(result, whole):
 
 @pytest.fixture
 def every_block(monkeypatch):
-    monkeypatch.setattr(resume, "SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr(resume, "WORK_FOR_EACH_SAVE", 0)
+    monkeypatch.setattr(checkpoint_module, "SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(checkpoint_module, "WORK_FOR_EACH_SAVE", 0)
 
 
 @pytest.mark.parametrize(
@@ -178,9 +178,9 @@ def test_ctrl_c_saves_and_load_opens_the_draws_so_far(offer, tmp_path):
 SCRIPT = """
 import sys, time
 import batcore as bat
-from batcore.analysis import resume
+from batcore.run import checkpoint as checkpoint_module
 
-resume.SECONDS_BETWEEN_SAVES = resume.WORK_FOR_EACH_SAVE = 0
+checkpoint_module.SECONDS_BETWEEN_SAVES = checkpoint_module.WORK_FOR_EACH_SAVE = 0
 
 def likelihood(a, b, k):
     time.sleep(2e-4)

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 import batcore as bat
-from batcore.analysis.parallel import open_pool
 from batcore.plugin import Target, term
+from batcore.run.pool import open_pool
 
 DATA = np.array([0.3, -1.2, 2.0])
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batcore.plugin.peaks import Peak
 from batcore.plugin.target import Target
+from batcore.plugin.toolkit.peaks import Peak
 from batcore.stats.ascent import polish
 from batcore.stats.diagnostics import mean_ess
 from batcore.stats.threads import single_threaded

@@ -8,30 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
-from batcore.analysis.ensembles import (
+from batcore.analysis.find_mode import find_mode
+from batcore.analysis.p_value.simulated import (
     Tally,
     default_ensembles,
-    is_own_simulation,
     observed_score,
-    require_simulate,
     tally_along,
     tally_at,
 )
-from batcore.analysis.find_mode import find_mode
-from batcore.analysis.parallel import Pool, open_pool
+from batcore.analysis.p_value.supplied import supplied_scores
 from batcore.analysis.sample import sample
-from batcore.analysis.starts import posterior_points
-from batcore.analysis.supplied_ensembles import supplied_scores
 from batcore.errors import InputError, UnknownNameError, suggest, warn
 from batcore.model.arguments import function_name
 from batcore.model.black_box import numerical_scope
 from batcore.model.likelihoods.base import Parameters
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model, require_model
+from batcore.model.simulation import is_own_simulation, require_simulate
+from batcore.plugin.options import whole_number
 from batcore.results.mode import Mode
 from batcore.results.p_value import PValue
 from batcore.results.result import Result
+from batcore.run.given_starts import posterior_points
+from batcore.run.pool import Pool, open_pool
+from batcore.run.seeds import resolve_seed
 
 _BINS = 100
 _MOST_POSTERIOR_DRAWS = 2_000
@@ -86,7 +86,7 @@ def p_value(
     >>> print(p.is_upper_limit, f"{p.value:.1g}")
     True 3e-06
     """
-    model, seed = require_model(model), running.resolve_seed(seed)
+    model, seed = require_model(model), resolve_seed(seed)
     with open_pool(workers, executor) as pool:
         if predictive is False or predictive is None:
             answer = at_mode(model, mode, ensembles, seed, pool)
@@ -144,7 +144,7 @@ def _predictive(model: Model, result: Any, ensembles: Any, seed: int, pool: Pool
 
 def _count(model: Model, ensembles: Any) -> int:
     require_simulate(model)
-    return default_ensembles(model) if ensembles is None else running.whole_number("ensembles", ensembles)
+    return default_ensembles(model) if ensembles is None else whole_number("ensembles", ensembles)
 
 
 def _parameters(model: Model, mode: Any) -> Parameters:

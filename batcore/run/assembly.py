@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis.blocks import per_draw, with_arrays
 from batcore.errors import BackendError
 from batcore.model.model import Model
 from batcore.model.priors import Prior
@@ -15,6 +14,7 @@ from batcore.plugin.contract import Draws
 from batcore.results.result import Result
 from batcore.results.verdict import judge
 from batcore.results.weighted import Weighted
+from batcore.run.blocks import per_draw, with_arrays
 from batcore.stats.frozen import seal
 from batcore.stats.types import Array
 from batcore.stats.weights import resample

@@ -1,20 +1,18 @@
 """Simulated data sets, scored in blocks whose random streams do not depend on who runs them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
-from batcore.analysis.parallel import Pool, run_all
-from batcore.errors import LikelihoodError, ModelError
-from batcore.model.arguments import arguments_of
+from batcore.errors import LikelihoodError
 from batcore.model.black_box import numerical_scope
 from batcore.model.likelihoods.base import Parameters
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model
+from batcore.model.simulation import is_own_simulation, simulated_likelihood
+from batcore.run.pool import Pool, run_all
+from batcore.run.seeds import stream
 from batcore.stats.types import Array
 
 # Data sets in one block, by whether the user's own `simulate` makes them one at a time.
@@ -46,34 +44,6 @@ class Tally:
     def joined(cls, parts: list["Tally"]) -> "Tally":
         scores = np.concatenate([part.scores for part in parts])
         return cls(sum(part.ensembles for part in parts), sum(part.worse for part in parts), scores)
-
-
-def simulated_likelihood(
-    model: Model, rng: np.random.Generator, parameters: Parameters
-) -> Callable[..., Any]:
-    """Return the likelihood of one new data set."""
-    simulate = require_simulate(model)
-    likelihood = simulate(rng, **arguments_of(simulate, skip=1).select(parameters))
-    if not callable(likelihood):
-        raise ModelError(
-            "simulate must return the likelihood of the new data, as a function or a ready likelihood, "
-            f"but returned {type(likelihood).__name__}."
-        )
-    return likelihood
-
-
-def require_simulate(model: Model) -> Callable[..., Any]:
-    if model.simulate is None:
-        raise ModelError(
-            "This model cannot draw new data, as its likelihood is a plain function. Use a ready likelihood, "
-            "or give the Model simulate=: a function (rng, **parameters) that returns a new likelihood."
-        )
-    return model.simulate
-
-
-def is_own_simulation(model: Model) -> bool:
-    """Return whether the data sets come from the user's code, and not from a ready likelihood."""
-    return model._own_simulate is not None or not Statistic(model.likelihood).fits
 
 
 def default_ensembles(model: Model) -> int:
@@ -117,12 +87,12 @@ def tally_along(
 
 def _tally_block(shared: tuple[Model, Parameters, float, int, float], block: tuple[int, int]) -> Tally:
     (model, parameters, observed, seed, kept), (index, size) = shared, block
-    return Tally.of(_scores(model, parameters, running.stream(seed, 4, index), size), observed, kept)
+    return Tally.of(_scores(model, parameters, stream(seed, 4, index), size), observed, kept)
 
 
 def _tally_draws(shared: tuple[Model, int, int, float], task: tuple[int, list[Parameters]]) -> list[Tally]:
     (model, each, seed, kept), (index, draws) = shared, task
-    rng, statistic = running.stream(seed, 4, index), Statistic(model.likelihood)
+    rng, statistic = stream(seed, 4, index), Statistic(model.likelihood)
     return [
         Tally.of(_scores(model, parameters, rng, each) - observed_score(statistic, parameters), 0.0, kept)
         for parameters in draws

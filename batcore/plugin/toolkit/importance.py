@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from batcore.plugin.contract import Integral
-from batcore.plugin.peaks import Peak
 from batcore.plugin.target import Target
+from batcore.plugin.toolkit.peaks import Peak
 from batcore.stats.diagnostics import weights_ess
 from batcore.stats.student_mixture import StudentMixture
 from batcore.stats.threads import single_threaded

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis.evidence import checked_integral
-from batcore.analysis.running import sentences
 from batcore.errors import BackendError
 from batcore.plugin.contract import Draws
 from batcore.plugin.registry import Backend
 from batcore.plugin.target import Target
+from batcore.run.calling import checked_integral, sentences
 from batcore.stats.types import Array
 
 LARGE_ARRAY_BYTES = 33 * 2**20

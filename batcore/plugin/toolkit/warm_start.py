@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batcore.plugin.peaks import Peak
 from batcore.plugin.target import Target
-from batcore.plugin.whitened import Whitened
+from batcore.plugin.toolkit.peaks import Peak
+from batcore.plugin.toolkit.whitened import Whitened
 from batcore.stats.derivatives import BatchFunction
 from batcore.stats.types import Array
 

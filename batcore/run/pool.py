@@ -11,9 +11,9 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from batcore.analysis import worker
 from batcore.errors import BatError, InputError
 from batcore.plugin.options import whole_number
+from batcore.run import worker
 
 RECOUNT_SECONDS = 2.0
 

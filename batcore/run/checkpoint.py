@@ -10,11 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import identity, running
-from batcore.analysis.assembly import equally_weighted, judged_result
-from batcore.analysis.blocks import Collection, join, per_draw, with_arrays
-from batcore.analysis.interrupts import Interrupts
-from batcore.analysis.request import Request
 from batcore.errors import BackendError, CheckpointError
 from batcore.io.checkpoint import CheckpointFile
 from batcore.model.model import Model
@@ -23,6 +18,13 @@ from batcore.plugin.contract import Draws, Integral
 from batcore.plugin.target import Target
 from batcore.results.display import plain
 from batcore.results.result import Result
+from batcore.run import identity
+from batcore.run.assembly import equally_weighted, judged_result
+from batcore.run.blocks import Collection, join, per_draw, with_arrays
+from batcore.run.interrupts import Interrupts
+from batcore.run.record import versions
+from batcore.run.request import Request
+from batcore.run.seeds import stream
 from batcore.stats.types import Array
 
 SECONDS_BETWEEN_SAVES = 0.5
@@ -84,9 +86,9 @@ class Checkpoint:
         if header is None:
             points = np.concatenate([target._screened.best[None], target._screened.points[: PROBES - 1]])
             model = identity.describe_model(target._model)
-            versions = running.versions(*self._request.sampler.engine)
+            libraries = versions(*self._request.sampler.engine)
             self._file.append(
-                {"model": model, "run": run, "probe": identity.probe(target, points), "versions": versions}
+                {"model": model, "run": run, "probe": identity.probe(target, points), "versions": libraries}
             )
             return None
         self._refuse(
@@ -180,7 +182,7 @@ def load_checkpoint(path: str | os.PathLike[str], model: Model | None = None) ->
     if model is not None and (change := identity.model_change(stored, model)):
         raise CheckpointError(f"The checkpoint {path} is of another model: {change}.")
     originals = collection.finish(None)
-    draws, ess_limit = equally_weighted(originals, None, collection.thin, running.stream(run["seed"], 3))
+    draws, ess_limit = equally_weighted(originals, None, collection.thin, stream(run["seed"], 3))
     priors = {name: prior_from_dict(description) for name, description in stored["priors"].items()}
     result = judged_result(draws, originals, ess_limit, priors, stored["fixed"], model)
     incomplete = "These are a checkpoint's incomplete draws. Call `sample` again to finish and judge them."

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
 from batcore.analysis.evidence import evidence
-from batcore.analysis.joint_prior import weighted_prior_draws
-from batcore.analysis.prior_shifts import Reweighter, shifts_between
-from batcore.analysis.repeats import quietly, seed_of_run
 from batcore.analysis.sample import sample
+from batcore.analysis.sensitivity.shifts import Reweighter, shifts_between
 from batcore.errors import ConvergenceWarning, InputError, UnknownNameError, suggest, warn
+from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.model import Model, require_model
 from batcore.model.priors import Prior
 from batcore.results.evidence import Evidence
 from batcore.results.marginal import Marginal
 from batcore.results.result import Result
 from batcore.results.sensitivity import Sensitivity, Variation
+from batcore.run.calling import find_backend
+from batcore.run.repeats import quietly
+from batcore.run.seeds import resolve_seed, seed_of_run, stream
 from batcore.stats.types import Array
 
 # The new prior's density over the old one's, at draws by name.
@@ -70,7 +71,7 @@ def sensitivity(
     >>> print(study.at_bound, f"{study.variations['s narrowed'].log_evidence_shift:.1f}")
     {'s': 'lower'} 0.7
     """
-    study = _Study(require_model(model), result, backend, running.resolve_seed(seed))
+    study = _Study(require_model(model), result, backend, resolve_seed(seed))
     with quietly():
         if priors is None:
             variations = {
@@ -153,7 +154,7 @@ class _Study:
         info = self._result.info
         if self._backend not in (None, info.get("backend")) or "backend" not in info:
             return {"backend": self._backend or "metropolis"}
-        sampler, _ = running.find_backend("sampler", info["backend"], None, {})
+        sampler, _ = find_backend("sampler", info["backend"], None, {})
         settings = {"backend": info["backend"]}
         if "draws" in sampler.keywords:
             settings |= {"draws": info["draws"] * info["thin"], "thin": info["thin"]}
@@ -165,7 +166,7 @@ class _Study:
 
     @cached_property
     def _prior_draws(self) -> tuple[Array, Array]:
-        return weighted_prior_draws(self._model, running.stream(self._seed, 6), _PRIOR_DRAWS)
+        return weighted_prior_draws(self._model, stream(self._seed, 6), _PRIOR_DRAWS)
 
     @cached_property
     def _evidence(self) -> Evidence:

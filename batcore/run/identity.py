@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis.request import Request
 from batcore.model.model import Model
 from batcore.plugin.target import Target
 from batcore.results.display import plain
+from batcore.run.request import Request
 from batcore.stats.types import Array
 
 # Another machine may round differently.

@@ -5,7 +5,6 @@ import copy
 import warnings
 from collections.abc import Iterator
 
-from batcore.analysis import running
 from batcore.errors import ConvergenceWarning
 from batcore.model.model import Model
 
@@ -19,10 +18,6 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         yield
-
-
-def seed_of_run(seed: int, index: int) -> int:
-    return int(running.stream(seed, 5, index).integers(2**63))
 
 
 def as_black_box(model: Model) -> Model:

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis import running
-from batcore.analysis.assembly import equally_weighted
-from batcore.analysis.blocks import Collection, checked_block
-from batcore.analysis.progress import Progress
-from batcore.analysis.request import Request
-from batcore.analysis.resume import Checkpoint
-from batcore.analysis.stopping import EssGoal, next_length
 from batcore.errors import BackendError
 from batcore.plugin.contract import Draws
 from batcore.plugin.target import Target
+from batcore.run.assembly import equally_weighted
+from batcore.run.blocks import Collection, checked_block
+from batcore.run.calling import blaming
+from batcore.run.checkpoint import Checkpoint
+from batcore.run.progress import Progress
+from batcore.run.request import Request
+from batcore.run.seeds import stream
+from batcore.run.stopping import EssGoal, next_length
 from batcore.stats.diagnostics import bulk_ess
 from batcore.stats.frozen import read_only
 from batcore.stats.types import Array
@@ -72,7 +73,7 @@ def _run_once(
     began: float,
     draws: int | None,
 ) -> Run:
-    rng, collection, before = running.stream(seed), Collection(request.thin), target.evaluations
+    rng, collection, before = stream(seed), Collection(request.thin), target.evaluations
     given: dict[str, Any] = {"chains": request.chains, "draws": draws, "start": start}
     if checkpoint:
         given["state"] = checkpoint.resume(target, seed, start, rng, collection)
@@ -111,7 +112,7 @@ def _run_once(
 def _blocks(
     request: Request, target: Target, rng: np.random.Generator, keywords: dict[str, Any]
 ) -> Generator[Any, None, None]:
-    with running.blaming(request.sampler):
+    with blaming(request.sampler):
         answer = request.sampler.function(target, rng, **keywords)
         yield from answer if isinstance(answer, Iterator) else [answer]
 

@@ -5,9 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from batcore.analysis import running
-from batcore.analysis.agreement import NEEDED_SHIFT, POWER, compare_results, relative_error
-from batcore.analysis.parallel import open_pool
+from batcore.analysis.cross_validate.agreement import NEEDED_SHIFT, POWER, compare_results, relative_error
 from batcore.analysis.sample import sample
 from batcore.errors import (
     BackendError,
@@ -23,6 +21,8 @@ from batcore.model.model import Model, require_model
 from batcore.plugin.registry import registry
 from batcore.results.cross_validation import CrossValidation
 from batcore.results.result import Result
+from batcore.run.pool import open_pool
+from batcore.run.seeds import resolve_seed, stream
 
 # An engine whose run was too short to decide is run once more, up to this many times as long.
 LONGEST_RERUN = 12
@@ -69,7 +69,7 @@ def cross_validate(
         if backends is not None or len(model) < 2 or not all(isinstance(r, Result) for r in model.values()):
             raise InputError("Give a model and backends, or else a dict of two or more results by label.")
         return compare_results({str(label): result for label, result in model.items()}, {})
-    model, seed = require_model(model), running.resolve_seed(seed)
+    model, seed = require_model(model), resolve_seed(seed)
     calls = _calls(backends, options or {}, {"chains": chains, "draws": draws}, seed)
     results: dict[str, Result] = {}
     errors: dict[str, Exception] = {}
@@ -132,7 +132,7 @@ def _calls(
     calls = {}
     for index, name in enumerate(names):
         label = f"{name} {names[: index + 1].count(name)}" if names.count(name) > 1 else name
-        own_seed = running.resolve_seed(running.stream(seed, index))
+        own_seed = resolve_seed(stream(seed, index))
         calls[label] = {"backend": name, "seed": own_seed, **common, **options.get(name, {})}
     return calls
 

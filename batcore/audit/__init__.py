@@ -1,0 +1,1 @@
+"""The checks of a finished run, one a file. `checks.py` lists them."""

@@ -1,0 +1,1 @@
+"""What surrounds a backend's call: seeds, starts, blocks, stopping, checkpoints, workers and progress."""

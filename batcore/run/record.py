@@ -1,0 +1,39 @@
+"""What an answer records of its run, so that it can be repeated."""
+
+import platform
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from batcore.plugin.registry import Backend
+from batcore.plugin.target import Target
+from batcore.results.display import plain
+from batcore.version import __version__
+
+
+def run_info(
+    backend: Backend, target: Target, seed: int, options: Mapping[str, Any], seconds: float
+) -> dict[str, Any]:
+    """What is needed to repeat a run."""
+    engines = [*backend.engine, *(["jax"] if target.is_compiled else [])]
+    return {
+        "backend": backend.name,
+        "seed": seed,
+        "options": plain(options),
+        "compiled": target.is_compiled,
+        "evaluations": target.evaluations,
+        "nan_rejections": target._nans,
+        "joint_prior": target._joint is not None,
+        "seconds": seconds,
+        "versions": versions(*(engine.partition(".")[0] for engine in engines)),
+    }
+
+
+def versions(*engines: str) -> dict[str, str]:
+    modules = {name: sys.modules.get(name) for name in ("numpy", "scipy", *engines)}
+    found = {
+        name: str(module.__version__)
+        for name, module in modules.items()
+        if module and hasattr(module, "__version__")
+    }
+    return {"python": platform.python_version(), "batcore": __version__, **found}
