@@ -11,9 +11,11 @@ import numpy as np
 
 # A chunk computes about this many array elements: few enough that a call for one point stays cheap.
 CHUNK_ELEMENTS = 2**15
+# The most points in a chunk: a call for one point pays for all of them.
 MAX_WIDTH = 64
 # Every call copies a whole block in and out, however few of its rows are used.
 BLOCK_NUMBERS = 2**13
+# A costly function gets smaller blocks, so that there are enough of them to share among threads.
 BLOCK_ELEMENTS = 2**24
 # Below this many elements in a call, starting threads costs more than it gains.
 THREAD_ELEMENTS = 2**21

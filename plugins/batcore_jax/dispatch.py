@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from batcore_jax import libraries, native, rules
+from batcore_jax import libraries, native
 from batcore_jax.foreign import Foreign, real
 from batcore_jax.proxy import Array, Proxy
-from batcore_jax.rules import ufuncs
+from batcore_jax.rules import lookup, ufuncs
 from batcore_jax.trace import current, refuse
 from batcore_jax.values import NUMBERS, is_traced, leaves, plain
 
@@ -18,7 +18,7 @@ _WRITERS = ("save", "savetxt", "savez", "savez_compressed", "to_csv", "tofile", 
 
 def call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     current().step()
-    if rule := rules.find(function, always=True):
+    if rule := lookup.find(function, always=True):
         return rule(*args, **kwargs)
     module = libraries.module_of(function)
     package, name = module.partition(".")[0], getattr(function, "__name__", type(function).__name__)
@@ -30,7 +30,7 @@ def call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if package in libraries.JAX:
         current().met_jax = True
         return native.call(function, args, kwargs)
-    if rule := rules.find(function, always=False):
+    if rule := lookup.find(function, always=False):
         return rule(*args, **kwargs)
     refuse(f"{module}.{name} cannot be compiled")
 

@@ -14,6 +14,7 @@ class Foreign:
     """Passes every use of a library's object through `dispatch`, and mirrors what comes back."""
 
     __slots__ = ("_real",)
+    # Between a DataFrame's 4000 and a proxy's, so that pandas leaves the arithmetic to us.
     __pandas_priority__ = 4500
     _real: Any
 
@@ -84,7 +85,8 @@ class Foreign:
 
 def real(thing: Any) -> Any:
     """The object that a stand-in stands for; anything else as it is."""
-    return thing._real if isinstance(thing, Foreign) else thing
+    # A public attribute would hide the library's own of that name.
+    return thing._real if isinstance(thing, Foreign) else thing  # noqa: SLF001
 
 
 def _operator(name: str, reflected: bool) -> Callable[..., Any]:

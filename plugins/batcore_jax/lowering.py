@@ -17,6 +17,7 @@ from batcore_jax.trace import Refusal, current
 POINT = "point"
 # Up to here, compiling the operations one by one takes a few tenths of a second.
 ROLL_ABOVE = 150
+# What is still longer after rolling would keep XLA busy for longer than most runs take.
 MAX_OPERATIONS = 1500
 
 

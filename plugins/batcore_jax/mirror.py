@@ -172,7 +172,7 @@ class Mirror:
     def _globals(self, originals: dict[str, Any]) -> _Globals:
         if isinstance(originals, _Globals):
             return originals
-        # Keyed apart from the dict itself, which the user may also hold as a plain dict.
+        # The user may also hold these globals as a plain dict, whose copy has the positive id as its key.
         key = -id(originals)
         if key not in self._copies:
             self._copies[key] = (originals, _Globals(originals, self))
@@ -266,4 +266,5 @@ def _is_named_tuple(thing: Any) -> bool:
     return isinstance(thing, tuple) and hasattr(thing, "_fields") and hasattr(thing, "__slots__")
 
 
+# CPython's Py_TPFLAGS_HEAPTYPE, which every class made by a `class` statement has.
 _HEAP_TYPE = 1 << 9

@@ -13,7 +13,7 @@ from batcore_jax import libraries, source
 from batcore_jax.foreign import real
 from batcore_jax.graph import Node
 from batcore_jax.proxy import Proxy, wrap
-from batcore_jax.trace import current
+from batcore_jax.trace import STEPS_OF_JAX_FUNCTION, current
 from batcore_jax.values import is_traced, leaves, map_leaves, plain, value_of
 
 
@@ -77,7 +77,7 @@ def call(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     # The jaxpr would otherwise follow later changes to the user's NumPy arrays.
     closed = _with_snapshots(closed, shapes)
     trace = current()
-    trace.step(100)
+    trace.step(STEPS_OF_JAX_FUNCTION)
     outputs, structure = jax.tree.flatten(layout)
     nodes = [trace.graph.node(Replay(closed, k), inputs, x.shape, x.dtype) for k, x in enumerate(outputs)]
     return jax.tree.unflatten(structure, map(wrap, nodes))
@@ -104,7 +104,7 @@ def whole(function: FunctionType, copy: FunctionType) -> Callable[..., Any]:
         try:
             return call(function, args, kwargs)
         except TypeError:
-            # JAX's complaints about NumPy calls and branches on its tracers are all of this kind.
+            # JAX raises a TypeError when its tracers meet NumPy or an `if`, both of which the copy can follow.
             return copy(*args, **kwargs)
 
     return in_jax

@@ -89,25 +89,20 @@ class Proxy:
             raise_genuine(ValueError("The truth value of an array is ambiguous."))
         return current().decide(record.cast(record.reshape(value, ()) if value.shape else value, record.BOOL))
 
-    def _plain(self, use: str) -> Any:
-        if isinstance(value := self.read(), Node):
-            refuse(f"it needs a value that depends on the parameters as {use}")
-        return value
-
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.array(self._plain("a plain array"), dtype)
+        return np.array(require_plain(self, "a plain array"), dtype)
 
     def __float__(self) -> float:
-        return float(self._plain("a plain number"))
+        return float(require_plain(self, "a plain number"))
 
     def __int__(self) -> int:
-        return int(self._plain("a plain number"))
+        return int(require_plain(self, "a plain number"))
 
     def __index__(self) -> int:
-        return self._plain("a count or a position in a list").__index__()
+        return require_plain(self, "a count or a position in a list").__index__()
 
     def __hash__(self) -> int:
-        return hash(self._plain("a key of a dict, a set or a cache"))
+        return hash(require_plain(self, "a key of a dict, a set or a cache"))
 
     def __round__(self, digits: int | None = None) -> Any:
         return _call(int, _call(np.rint, self)) if digits is None else _call(np.round, self, digits)
@@ -121,7 +116,7 @@ class Proxy:
     __copy__ = __deepcopy__
 
     def __format__(self, specification: str) -> str:
-        # Fit for an error message, and for nothing that would parse it as a number.
+        # A message may quote this text. It is no number, so code that parses it fails and is not compiled.
         value = self.read()
         return f"<traced value {value.number}>" if isinstance(value, Node) else format(value, specification)
 
@@ -248,6 +243,13 @@ class Column(Proxy):
         return iter(self.values)
 
 
+def require_plain(proxy: Proxy, use: str) -> Any:
+    """The proxy's plain array, for a use that no value depending on the parameters can serve."""
+    if isinstance(value := proxy.read(), Node):
+        refuse(f"it needs a value that depends on the parameters as {use}")
+    return value
+
+
 def wrap(value: Any) -> Any:
     """A result as NumPy would hand it over: without dimensions it is a number, not an array."""
     if value.shape:
@@ -279,7 +281,8 @@ def _replacing(ufunc: np.ufunc) -> Callable[..., Any]:
     def replace(self: Proxy, other: Any) -> Proxy:
         if current().journal is not None:
             refuse("it changes a selection or a column in place under a condition")
-        self._value = _call(ufunc, self, other)._value
+        result = _call(ufunc, self, other)
+        self._value = result.unmasked() if isinstance(result, Selection) else result.read()
         return self
 
     return replace

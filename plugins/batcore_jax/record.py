@@ -11,7 +11,7 @@ import numpy as np
 from batcore_jax import operations
 from batcore_jax.graph import Node
 from batcore_jax.operations import Call, Elementwise, Slot
-from batcore_jax.trace import current, raise_genuine, refuse
+from batcore_jax.trace import PIECES_IN_A_STEP, STEPS_OF_A_CALL, current, raise_genuine, refuse
 
 BOOL = np.dtype(bool)
 FLOAT = np.dtype(float)
@@ -103,7 +103,7 @@ def join(values: Sequence[Any]) -> Any:
     if not any(isinstance(value, Node) for value in values):
         return np.concatenate([np.ravel(value) for value in values])
     dtype, trace = common_dtype(values), current()
-    trace.step(len(values) // 8)
+    trace.step(len(values) // PIECES_IN_A_STEP)
     inputs = tuple(node for node in (as_node(cast(value, dtype)) for value in values) if node.size)
     if not inputs:
         return np.empty(0, dtype)
@@ -121,7 +121,7 @@ def call(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     operation = Call(function, tuple(leaves), structure)
     outputs, layout = _outputs(operation, tuple((node.shape, node.dtype) for node in inputs))
     trace = current()
-    trace.step(3)
+    trace.step(STEPS_OF_A_CALL)
     nodes = [
         trace.graph.node(operation._replace(output=k), tuple(inputs), output.shape, output.dtype)
         for k, output in enumerate(outputs)

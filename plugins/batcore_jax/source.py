@@ -1,8 +1,8 @@
 """Facts about the user's code: which line is running, and what it does with exceptions."""
 
 import dis
+import inspect
 import linecache
-import sys
 import traceback
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -17,7 +17,9 @@ class Namespace(dict):
 def running_frames() -> Iterator[tuple[FrameType, int]]:
     """The user's frames and their lines, innermost first."""
     return (
-        entry for entry in traceback.walk_stack(sys._getframe()) if isinstance(entry[0].f_globals, Namespace)
+        entry
+        for entry in traceback.walk_stack(inspect.currentframe())
+        if isinstance(entry[0].f_globals, Namespace)
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from batcore_jax import record
 from batcore_jax.graph import Node
-from batcore_jax.trace import current, refuse
+from batcore_jax.trace import PIECES_IN_A_STEP, current, refuse
 
 clock = itertools.count()
 """Orders the making of arrays and the beginnings of regions."""
@@ -57,7 +57,7 @@ class Storage:
         if len(used) == 1:
             return record.take(self._value(used[0]), offsets)
         runs = np.split(offsets.ravel()[order], starts[1:])
-        current().step(len(used) // 8)
+        current().step(len(used) // PIECES_IN_A_STEP)
         parts = [self._part(piece, run) for piece, run in zip(used, runs, strict=True)]
         return record.take(record.join(parts), np.argsort(order).reshape(positions.shape))
 

@@ -15,7 +15,9 @@ from batcore_jax.graph import Graph, Node
 
 # Counted in operations rather than seconds, so that the outcome does not depend on the machine.
 MAX_STEPS = 500_000
-# A function that gets this far is most likely inside its longest loop.
+# A plain operation is one step. Dearer ones count in proportion to the time that they take to trace.
+STEPS_OF_A_CALL, STEPS_OF_JAX_FUNCTION, PIECES_IN_A_STEP = 3, 100, 8
+# After this many steps the running line is noted: it is most likely in the loop that a refusal should name.
 LONG_TRACE = 2000
 
 

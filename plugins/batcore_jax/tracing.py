@@ -1,4 +1,10 @@
-"""Runs the user's function on proxies, along all of its paths, to find the graph of its result."""
+"""Runs the user's function on proxies, along all of its paths, to find the graph of its result.
+
+The function is called with stand-ins for its parameters, which record each operation instead of computing it. At a
+condition on a parameter one outcome is assumed, and the function is called again for the other. The method is our
+own. It is valid for a function whose result follows from its arguments alone, so one that gives another graph on a
+second call is refused.
+"""
 
 import inspect
 import math
@@ -20,12 +26,16 @@ from batcore_jax.proxy import wrap
 from batcore_jax.trace import Refusal, TooManyPaths, Trace, refusal_for, refuse, tracing
 from batcore_jax.values import value_of
 
+# Each path costs a call of the function. A few guards stay below the first limit; a branch in a loop over data does
+# not, and is merged instead. Where merging fails, many more whole paths are tried. The limits only bound the time.
+FEW_PATHS, MERGED_PATHS, MOST_PATHS = 12, 64, 256
+
 
 @dataclass(frozen=True)
 class Attempt:
     """One way to trace. Later attempts reach further, at a greater cost or with fewer checks."""
 
-    max_paths: int = 12
+    max_paths: int = FEW_PATHS
     merge_branches: bool = False
     jax_as_it_is: bool = False
 
@@ -48,10 +58,10 @@ def trace_function(
                     refusal = error
                 except Exception as error:
                     refusal = refusal_for(error)
-            if isinstance(refusal, TooManyPaths) and attempt.max_paths == Attempt.max_paths:
+            if isinstance(refusal, TooManyPaths) and attempt.max_paths == FEW_PATHS:
                 attempts = [
-                    replace(attempt, max_paths=64, merge_branches=True),
-                    replace(attempt, max_paths=256),
+                    replace(attempt, max_paths=MERGED_PATHS, merge_branches=True),
+                    replace(attempt, max_paths=MOST_PATHS),
                 ]
             elif not attempts and trace.met_jax and not attempt.jax_as_it_is:
                 attempts = [Attempt(jax_as_it_is=True)]

@@ -8,7 +8,7 @@ import numpy as np
 from batcore_jax import record
 from batcore_jax.foreign import Foreign, real
 from batcore_jax.graph import Node
-from batcore_jax.proxy import Array, Column, Proxy, Selection, wrap
+from batcore_jax.proxy import Array, Column, Proxy, Selection, require_plain, wrap
 from batcore_jax.trace import refuse
 
 NUMBERS = (float, int, complex, np.generic)
@@ -61,7 +61,7 @@ def plain(thing: Any) -> Any:
 def _plain_leaf(leaf: Any) -> Any:
     if not isinstance(leaf, Proxy):
         return real(leaf)
-    view = leaf._plain("a shape, an axis or an option").view()
+    view = require_plain(leaf, "a shape, an axis or an option").view()
     view.flags.writeable = False
     return view
 

@@ -21,6 +21,8 @@ UNSET: Any = object()
 """The content of a variable that has none, or none that the paths can agree on."""
 
 States = dict[int, Any]
+# How far back two running totals are searched for their common part: an arm seldom adds more terms.
+LINKS_COMPARED = 4
 
 
 class Journal:
@@ -31,10 +33,10 @@ class Journal:
         self.began = next(clock)
         self.reversible = True
         self._entries: dict[int, tuple[Any, Any]] = {id(cell): (cell, _state(cell)) for cell in cells}
-        self._made: dict[int, tuple[Any, int]] = parent._made if parent else {}
+        self.made: dict[int, tuple[Any, int]] = parent.made if parent else {}
 
     def makes(self, container: Any) -> None:
-        self._made[id(container)] = (container, next(clock))
+        self.made[id(container)] = (container, next(clock))
 
     def changes(self, thing: Storage | list[Any] | dict[Any, Any]) -> None:
         if id(thing) not in self._entries and not self._is_new(thing):
@@ -91,7 +93,8 @@ class Journal:
             merged = Array(choose(condition, yes.read(), no.read()))
             for side in (yes, no):
                 if not self._is_new(side.storage):
-                    # The variable is another name for this array on one path only.
+                    # On one path only, the variable is another name for an older array. An assignment
+                    # through either name could not be followed, so both become read-only.
                     side.storage.writeable = merged.storage.writeable = False
             return merged
         if type(yes) is type(no) and (type(yes) is tuple or (self._is_new(yes) and self._is_new(no))):
@@ -112,7 +115,7 @@ class Journal:
         return dict(zip(yes, items, strict=True)) if isinstance(yes, dict) else type(yes)(items)
 
     def _is_new(self, thing: Any) -> bool:
-        made = thing.created if isinstance(thing, Storage) else self._made.get(id(thing), (None, -1))[1]
+        made = thing.created if isinstance(thing, Storage) else self.made.get(id(thing), (None, -1))[1]
         return made > self.began
 
 
@@ -130,7 +133,10 @@ def _partial_sums(value: Any) -> dict[Node, Any]:
     node = record.as_node(value)
     stages: dict[Node, Any] = {node: lambda: np.float64(0)}
     links: list[Node] = []
-    while len(links) < 4 and getattr(node.operation, "function", None) in (jnp.add, jnp.subtract):
+    while len(links) < LINKS_COMPARED and getattr(node.operation, "function", None) in (
+        jnp.add,
+        jnp.subtract,
+    ):
         links.append(node)
         node = node.inputs[0]
         stages[node] = lambda links=tuple(links): _replayed(links)

@@ -1,4 +1,9 @@
-"""Runs the regions that `outlining` makes: once for each path, and then on with the merged state."""
+"""Runs the regions that `outlining` makes: once for each path, and then on with the merged state.
+
+A region is a stretch of code with an `if` in it. After each of its paths the journal undoes what the path changed.
+Each variable then becomes a `where` over the paths' values, so what follows the region runs only once. The method is
+our own, and is valid because a change that the journal cannot undo or merge refuses the function.
+"""
 
 from collections import deque
 from collections.abc import Callable

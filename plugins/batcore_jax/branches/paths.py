@@ -1,4 +1,9 @@
-"""Follows every outcome of the conditions that a function tests, and merges the results."""
+"""Follows every outcome of the conditions that a function tests, and merges the results.
+
+The conditions form a binary tree, which is walked depth first by calling the function again with its last open
+condition turned from true to false. Once both sides of a condition are known, they become one `where`. This is the
+path enumeration of symbolic execution (King, Commun. ACM 19 (1976) 385).
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -1,4 +1,7 @@
-"""Drops impossible paths: one value compared with n thresholds has n + 1 outcomes, not 2**n."""
+"""Drops impossible paths: one value compared with n thresholds has n + 1 outcomes, not 2**n.
+
+If `a < 1` held, then `a < 2` holds; if `a < 2` failed, then `a < 1` fails. Both are true of a NaN as well.
+"""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""Turns a running total, `total += term` many times over, into one operation on all of its terms."""
+"""Turns a running total, `total += term` many times over, into one operation on all of its terms.
+
+A chain of one associative operation, whose partial results nothing else reads, can be summed in any order. That
+changes only the rounding, and leaves the terms independent of each other, so that they can be computed together.
+"""
 
 from collections import Counter
 from functools import reduce
@@ -8,6 +12,7 @@ import jax.numpy as jnp
 
 from batcore_jax.graph import Node, ancestors
 
+# A shorter chain is an ordinary formula rather than a loop, and gains nothing.
 SHORTEST = 8
 REDUCTIONS: dict[Any, Any] = {
     jnp.add: jnp.sum, jnp.multiply: jnp.prod, jnp.maximum: jnp.max, jnp.minimum: jnp.min,

@@ -1,4 +1,10 @@
-"""Finds the nodes that can be computed together, and the recurrences among them."""
+"""Finds the nodes that can be computed together, and the recurrences among them.
+
+The steps of a loop over data leave nodes that do the same to inputs of the same kind; these form a group. Where each
+step needs the one before, the groups themselves repeat with a period, which is found by comparing their sequence with
+shifted copies of itself. The method is our own. It only chooses the order of evaluation, so its limits decide how long
+a compilation takes and never what it computes.
+"""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -8,8 +14,11 @@ import numpy as np
 
 from batcore_jax.graph import Node
 
+# The longest period, in operations, that is searched for; the search takes time in proportion.
 LONGEST_BODY = 600
+# Fewer repeats than this are cheaper to compile one by one.
 FEWEST_STEPS = 6
+# A value that more operations read is taken for the loop's data, not for the state of one step.
 MOST_READERS_OF_STATE = 12
 # Rolling up fewer operations than this gains no compile time.
 SMALLEST_GAIN = 60

@@ -1,4 +1,8 @@
-"""Evaluates a large graph group by group: with `vmap` across a group, and `scan` along a recurrence."""
+"""Evaluates a large graph group by group: with `vmap` across a group, and `scan` along a recurrence.
+
+XLA then compiles each operation of a loop's body once, however many steps the loop has. Every node still gets its own
+operation and inputs, so the values are those of the graph.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -14,6 +18,7 @@ from batcore_jax.loops.folds import REDUCTIONS, Fold, fold_chains
 from batcore_jax.loops.groups import SMALLEST_GAIN, Group, Recurrence, find_recurrence, group_nodes
 
 FunctionOf = Callable[[Any], Callable[..., Any]]
+# Each recurrence costs a pass over the graph, and few likelihoods have more than two or three.
 MOST_RECURRENCES = 12
 
 
@@ -109,7 +114,8 @@ class _Evaluation:
 
     def _scan(self, recurrence: Recurrence) -> None:
         steps = recurrence.steps
-        # Where the last step, which is surely typical, finds a node: (steps back, operation, row).
+        # The first steps may read from before the loop, so the last one shows how a step finds its inputs.
+        # For each node of the last two steps: how many steps back it lies, its operation and its row.
         near = {
             node: (back, k, row)
             for back in (0, 1)

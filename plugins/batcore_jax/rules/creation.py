@@ -135,7 +135,7 @@ def vectorize(pyfunc: Any, otypes: Any = None, excluded: Any = None, signature: 
             chosen = given | {key: item[index] for key, item in looped.items()}
             positional = [chosen.pop(k) for k in range(len(args))]
             results.append(pyfunc(*positional, **chosen))
-        # NumPy takes the type from the first result, for better or worse.
+        # As in NumPy, the first result sets the type: an integer there truncates all the others.
         return array(results, otypes[0] if otypes else asarray(results[0]).dtype).reshape(shape)
 
     return vectorized

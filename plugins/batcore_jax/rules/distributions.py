@@ -25,10 +25,10 @@ class Frozen:
         self._family = FAMILIES[self._name]
         self._discrete = isinstance(distribution, scipy.stats.rv_discrete)
         # Where SciPy has no formula for the logarithm it takes that of the density, zero or not.
-        self._underflows = (
-            not self._discrete and type(distribution)._logpdf is scipy.stats.rv_continuous._logpdf
-        )
-        shapes, loc, scale = distribution._parse_args(*args, **kwargs)
+        # SciPy documents `_logpdf` as the method that a distribution may define.
+        formula = type(distribution)._logpdf if not self._discrete else None  # noqa: SLF001
+        self._underflows = formula is not None and formula.__qualname__.startswith("rv_continuous.")
+        *shapes, loc, scale = _parameters(distribution, args, kwargs)
         self._shapes = [_real(shape) for shape in shapes]
         self._loc, self._scale = _real(loc), _real(scale)
         support: Any = self._family.support
@@ -97,6 +97,16 @@ class Frozen:
         valid = np.logical_and(self._family.valid(*self._shapes), self._scale > 0)
         value = _replace(np.logical_not(valid), np.nan, value)
         return value if z is None else _replace(np.isnan(z), np.nan, value)
+
+
+def _parameters(distribution: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
+    """The shape parameters, the location and the scale, however the call gave them."""
+    names = [*(distribution.shapes or "").replace(",", " ").split(), "loc"]
+    names += [] if isinstance(distribution, scipy.stats.rv_discrete) else ["scale"]
+    if len(args) > len(names) or not set(kwargs) <= set(names[len(args) :]):
+        raise TypeError(f"{distribution.name} takes the parameters {', '.join(names)}.")
+    given = {"loc": 0, "scale": 1} | dict(zip(names, args, strict=False)) | kwargs
+    return [given[name] for name in dict.fromkeys([*names, "scale"])]
 
 
 def _real(x: Any) -> Any:

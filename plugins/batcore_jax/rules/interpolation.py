@@ -103,12 +103,13 @@ def interp1d(
 
 @rule("scipy.interpolate", "interp1d.__call__")
 def call_interp1d(table: Any, x: Any) -> Any:
-    if table.y.ndim != 1 or table._kind not in ("linear", "spline", "cubic", "quadratic", "slinear"):
-        refuse(f"interp1d of kind {table._kind!r} or of a matrix cannot be compiled")
-    if table._kind == "linear":
+    kind = table._kind  # noqa: SLF001 (no public attribute tells the kind)
+    if table.y.ndim != 1 or kind not in ("linear", "spline", "cubic", "quadratic", "slinear"):
+        refuse(f"interp1d of kind {kind!r} or of a matrix cannot be compiled")
+    if kind == "linear":
         inside = partial(_linear, xp=table.x.astype(float), fp=table.y)
     else:
-        spline = table._spline
+        spline = table._spline  # noqa: SLF001 (nor the degree)
         inside = partial(splev, tck=(spline.t, spline.c.ravel(), spline.k))
     return Interp1d(inside, table.x, table.bounds_error, table.fill_value)(x)
 
@@ -165,7 +166,10 @@ def call_univariate_spline(spline: Any, x: Any) -> Any:
     outside = (x < knots[0]) | (x > knots[-1])
     if spline.ext == 2:
         fail_if(outside, ValueError("A value is outside the spline's range."))
-    value = splev(np.clip(x, knots[0], knots[-1]) if spline.ext == 3 else x, spline._eval_args)
+    coefficients = spline.get_coeffs()
+    degree = len(coefficients) - len(knots) + 1
+    tck = np.pad(knots, degree, "edge"), np.pad(coefficients, (0, degree + 1)), degree
+    value = splev(np.clip(x, knots[0], knots[-1]) if spline.ext == 3 else x, tck)
     return np.where(outside, 0.0, value) if spline.ext == 1 else value
 
 

@@ -16,6 +16,10 @@ from batcore_jax.rules.movement import combine
 from batcore_jax.trace import refuse
 from batcore_jax.values import fail_if, is_traced, plain
 
+# A fixed matrix is inverted once, so that each point costs only a product. Below this condition number,
+# that keeps ten of the sixteen digits.
+_WELL_CONDITIONED = 1e6
+
 
 class SlogdetResult(NamedTuple):
     sign: Any
@@ -163,7 +167,3 @@ def block_diag(*blocks: Any) -> Any:
     import scipy.linalg
 
     return combine(lambda parts: scipy.linalg.block_diag(*parts[1:]), [0.0, *blocks])
-
-
-# A fixed matrix is inverted once, and each point costs a product, where that loses no digits that matter.
-_WELL_CONDITIONED = 1e6

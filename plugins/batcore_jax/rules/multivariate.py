@@ -14,6 +14,9 @@ from batcore_jax.rules.special import evaluate
 from batcore_jax.trace import refuse
 from batcore_jax.values import fail_if, is_traced, plain
 
+# How far from 1 a sum of shares may be: SciPy's limit for `dirichlet`, and rounding alone for `multinomial`.
+_SIMPLEX_TOLERANCE, _SUM_TOLERANCE = 1e-9, 1e-12
+
 
 def _squeezed(value: Any) -> Any:
     return np.squeeze(asarray(value))[()]
@@ -56,15 +59,18 @@ def dirichlet(x: Any, alpha: Any) -> Any:
     if len(x) == len(alpha) - 1:
         x = np.concatenate([x, 1 - np.sum(x, axis=0, keepdims=True)])
     fail_if(alpha <= 0, ValueError("All parameters must be greater than 0."))
-    fail_if((x < 0) | (x > 1) | (abs(np.sum(x, axis=0) - 1) > 1e-9), ValueError("x must lie on the simplex."))
+    fail_if(
+        (x < 0) | (x > 1) | (abs(np.sum(x, axis=0) - 1) > _SIMPLEX_TOLERANCE),
+        ValueError("x must lie on the simplex."),
+    )
     constant = evaluate("gammaln", np.sum(alpha)) - np.sum(evaluate("gammaln", alpha))
     return _squeezed(constant + np.sum(evaluate("xlogy", alpha - 1, x.T), axis=-1))
 
 
 def multinomial(x: Any, n: Any, p: Any) -> Any:
     x, p = asarray(x, float), asarray(p, float)
-    # What SciPy makes of probabilities that do not add up to 1 depends on its version, so it is asked.
-    fail_if(abs(np.sum(p, axis=-1) - 1) > 1e-12, ValueError("The probabilities do not add up to 1."))
+    # What SciPy makes of probabilities that do not add up to 1 depends on its version, so they give NaN.
+    fail_if(abs(np.sum(p, axis=-1) - 1) > _SUM_TOLERANCE, ValueError("The probabilities do not add up to 1."))
     terms = evaluate("xlogy", x, p) - evaluate("gammaln", x + 1)
     possible = (np.sum(x, axis=-1) == n) & np.all((x >= 0) & (x == np.floor(x)), axis=-1)
     value = np.where(possible, evaluate("gammaln", asarray(n) + 1.0) + np.sum(terms, axis=-1), -np.inf)

@@ -17,6 +17,8 @@ from batcore_jax.trace import current, raise_genuine, refuse
 from batcore_jax.values import NUMBERS, fail_if, is_traced, leaves, map_leaves, plain, value_of
 
 TYPES = (float, int, complex, type)
+# Python's integers have no limit and ours have 64 bits, so near that limit the compiled form gives NaN.
+_LARGEST_INTEGER = 2.0**62
 vectorize = creation.vectorize
 
 
@@ -36,8 +38,7 @@ def _python(x: Any) -> Proxy:
 def _whole(rounding: Callable[[Any], Any], x: Any) -> Any:
     x = _number(x)
     fail_if(np.isnan(x), ValueError("cannot convert float NaN to integer"))
-    # Beyond this Python's integers go on and ours do not, so the function itself is asked.
-    current().failures.append((abs(x) > 2.0**62).read())
+    current().failures.append((abs(x) > _LARGEST_INTEGER).read())
     return _python(rounding(x).astype(int))
 
 

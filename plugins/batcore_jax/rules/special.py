@@ -18,6 +18,11 @@ from batcore_jax.rules.interpolation import series
 from batcore_jax.trace import refuse
 from batcore_jax.values import as_array, is_traced
 
+# From here on the asymptotic series of erfcx, J0 and J1 are exact to rounding; exp(x * x) overflows soon after.
+_ASYMPTOTIC = 25.0
+# With this many terms, Weideman's approximation is exact to rounding.
+_FADDEEVA_TERMS = 48
+
 
 def _log_ndtr(x: Any) -> Any:
     upper = jnp.log1p(-0.5 * jsp.erfc(x / np.sqrt(2)))
@@ -26,12 +31,11 @@ def _log_ndtr(x: Any) -> Any:
 
 def _erfcx(x: Any, positive: bool = False) -> Any:
     x = jnp.abs(x) if positive else x
-    # Beyond 25 the two factors leave the range of floats, and the asymptotic series is exact to rounding.
-    near, far = jnp.minimum(x, 25.0), jnp.maximum(x, 25.0)
+    near, far = jnp.minimum(x, _ASYMPTOTIC), jnp.maximum(x, _ASYMPTOTIC)
     tail: Any = 1.0
     for order in (13, 11, 9, 7, 5, 3, 1):
         tail = 1 - order * tail / (2 * far * far)
-    return jnp.where(x < 25, jnp.exp(near * near) * jsp.erfc(near), tail / (far * np.sqrt(np.pi)))
+    return jnp.where(x < _ASYMPTOTIC, jnp.exp(near * near) * jsp.erfc(near), tail / (far * np.sqrt(np.pi)))
 
 
 def _faddeeva_coefficients(terms: int) -> tuple[float, np.ndarray]:
@@ -43,7 +47,7 @@ def _faddeeva_coefficients(terms: int) -> tuple[float, np.ndarray]:
 
 
 def _wofz(z: Any) -> Any:
-    scale, coefficients = _faddeeva_coefficients(48)
+    scale, coefficients = _faddeeva_coefficients(_FADDEEVA_TERMS)
     upper = jnp.where(z.imag < 0, -z, z)
     inverse = 1 / (scale - 1j * upper)
     total = jnp.polyval(coefficients, (scale + 1j * upper) * inverse)
@@ -83,10 +87,12 @@ def _bessel(order: int, x: Any) -> Any:
     angles = (np.arange(16) + 0.5) * np.pi / 32
     phases = x[..., None] * np.sin(angles)
     near = jnp.mean(jnp.sin(phases) * np.sin(angles) if order else jnp.cos(phases), axis=-1)
-    far, k = jnp.maximum(abs(x), 25.0), np.arange(1, 16)
+    far, k = jnp.maximum(abs(x), _ASYMPTOTIC), np.arange(1, 16)
     terms = np.cumprod([1, *(1j * (4 * order**2 - (2 * k - 1) ** 2) / (8 * k))])
     wave = jnp.polyval(terms[::-1], 1 / far) * jnp.exp(1j * (far - (2 * order + 1) * np.pi / 4))
-    return jnp.where(abs(x) < 25, near, jnp.sqrt(2 / (np.pi * far)) * wave.real * jnp.sign(x) ** order)
+    return jnp.where(
+        abs(x) < _ASYMPTOTIC, near, jnp.sqrt(2 / (np.pi * far)) * wave.real * jnp.sign(x) ** order
+    )
 
 
 def _orthogonal(kind: str, n: Any, x: Any) -> Any:

@@ -18,6 +18,8 @@ from batcore_jax.trace import current, refuse
 from batcore_jax.values import broadcasting, is_traced, plain, value_of
 
 _PYTHON_NUMBERS = (int, float, complex)
+# Whole and half powers up to the eighth take at most four products and a root.
+_CHEAP_DOUBLED_EXPONENTS = range(-16, 17)
 _DIVISIONS = (np.divide, np.floor_divide, np.remainder)
 _REDUCTIONS: dict[np.ufunc, Callable[..., Any]] = {
     np.add: np.sum, np.multiply: np.prod, np.maximum: np.max, np.minimum: np.min,
@@ -60,7 +62,7 @@ def on_numbers(ufunc: np.ufunc, operands: tuple[Any, ...]) -> Proxy:
     values = [x.read() if isinstance(x, Proxy) else x for x in operands]
     if not all(x.is_python if isinstance(x, Proxy) else not isinstance(x, np.generic) for x in operands):
         return Proxy(_on_values(ufunc, *values))
-    # Python counts truth values, where NumPy takes their `or`, and raises where NumPy gives infinity.
+    # Python's own numbers differ from NumPy's: True + True is 2, and a division by zero raises.
     if ufunc not in (np.bitwise_and, np.bitwise_or, np.bitwise_xor):
         values = [record.cast(x, np.dtype(int)) if _kind(x) is record.BOOL else x for x in values]
     if ufunc is np.power and record.common_dtype(values).kind == "i":
@@ -86,7 +88,7 @@ def _on_values(ufunc: np.ufunc, *values: Any) -> Any:
     if ufunc is np.power and not isinstance(values[1], Node) and np.ndim(values[1]) == 0:
         # A general power costs ten times as much as the few products that most powers are.
         exponent = values[1]
-        if not np.iscomplexobj(exponent) and 2 * exponent in range(-16, 17):
+        if not np.iscomplexobj(exponent) and 2 * exponent in _CHEAP_DOUBLED_EXPONENTS:
             operation, values = Elementwise(_fixed_power(float(exponent)), operation.dtypes[:1]), values[:1]
     values = tuple(float(x) if type(x) is int and dtype.kind == "f" else x for x in values)
     return record.elementwise(operation, values, dtype)
