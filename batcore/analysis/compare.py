@@ -168,9 +168,7 @@ def _different_data(rivals: Mapping[str, Rival]) -> list[str]:
     for name, rival in rivals.items():
         model = _model_of(rival)
         if model and not (statistic := Statistic(model.likelihood)).plain_terms:
-            held[name] = np.sort(
-                np.concatenate([getattr(fit, fit._measured).ravel() for fit in statistic.fits])
-            )
+            held[name] = np.sort(np.concatenate([data.values.ravel() for data in statistic.data_sets]))
     first = next(iter(held), "")
     return [
         f"{name} and {first} hold different data, so their evidences cannot be compared."

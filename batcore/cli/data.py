@@ -9,7 +9,7 @@ import numpy as np
 
 from batcore.cli.formula import Formula
 from batcore.errors import DataError, InputError
-from batcore.io.columns import Columns, join_edges
+from batcore.io.columns import Table, join_edges
 from batcore.model.likelihoods import CountFit, EfficiencyFit, GraphFit, HistogramFit
 from batcore.stats.types import Array
 
@@ -31,6 +31,8 @@ _USUAL_NAMES = {
     "upper": ("upper", "high", "xhigh", "x_high"),
 }
 _ERROR_IN_X = re.compile(r"[ed]x|x_?err(or)?|err(or)?_?x", re.IGNORECASE)
+# Centres that were rounded when they were written make steps that differ by up to this share.
+_CENTRE_ROUNDING = 0.02
 _FITS: dict[str, Callable[..., Any]] = {
     "graph": GraphFit,
     "counts": CountFit,
@@ -39,24 +41,25 @@ _FITS: dict[str, Callable[..., Any]] = {
 }
 
 
-def choose_columns(table: Columns, kind: str, flags: Mapping[str, str]) -> dict[str, int | float]:
+def choose_columns(table: Table, kind: str, flags: Mapping[str, str]) -> dict[str, int | float]:
     """Return the position of each role's column, or a float where one error holds for all points."""
     roles = _roles(table, kind, flags)
     if stray := [role for role in flags if role not in roles]:
         raise InputError(f"{_flag(stray[0])} does not apply here: --kind {kind} takes {_flags(roles)}.")
     chosen = {role: _named_by_flag(table, role, text) for role, text in flags.items()}
     for role in roles:
-        usual = [table._position(name) for name in _USUAL_NAMES[role] if name in table]
+        usual = [table.position(name) for name in _USUAL_NAMES[role] if name in table]
         if role not in chosen and len(usual) == 1 and usual[0] not in _positions(chosen):
             chosen[role] = usual[0]
 
     open_roles = [role for role in roles if role not in chosen]
-    numeric = [position for position, column in enumerate(table._columns) if not column.is_text]
+    numeric = [position for position, column in enumerate(table.columns) if not column.is_text]
     left = [position for position in numeric if position not in _positions(chosen)]
     misleading = any(_ERROR_IN_X.fullmatch(table.names[position]) for position in left)
     chosen |= dict(zip(open_roles, left, strict=False))
     chosen = {role: chosen[role] for role in roles if role in chosen}
-    # The rest go by position only where no column is spare, and the names do not speak of another order.
+    # Roles that no name or flag settles take the remaining columns in order. That is only safe if no column is
+    # left over, the named ones stand in the usual order, and none looks like an error in x.
     order = _positions({role: at for role, at in chosen.items() if role not in flags})
     if open_roles and (len(left) != len(open_roles) or order != sorted(order) or misleading):
         raise _undecided(table, kind, open_roles, too_few=len(left) < len(open_roles))
@@ -67,7 +70,7 @@ def choose_columns(table: Columns, kind: str, flags: Mapping[str, str]) -> dict[
     return chosen
 
 
-def describe_columns(table: Columns, chosen: Mapping[str, int | float]) -> str:
+def describe_columns(table: Table, chosen: Mapping[str, int | float]) -> str:
     return ", ".join(
         f"{role} = {at:g}" if isinstance(at, float) else f"{role} = {table.names[at]!r}"
         for role, at in chosen.items()
@@ -75,20 +78,20 @@ def describe_columns(table: Columns, chosen: Mapping[str, int | float]) -> str:
 
 
 def make_likelihood(
-    formula: Formula, table: Columns, kind: str, chosen: Mapping[str, int | float]
+    formula: Formula, table: Table, kind: str, chosen: Mapping[str, int | float]
 ) -> tuple[Any, str]:
     """Return the likelihood, and a checksum that tells whether two fits were made to the same data."""
     data: dict[str, Any] = {role: at if isinstance(at, float) else table[at] for role, at in chosen.items()}
     checksum = hashlib.sha256((data["y"] + 0.0).astype("<f8").tobytes()).hexdigest()[:16]
     keywords = {"sigma_x": data.pop("sigma_x")} if "sigma_x" in data else {}
-    arrays = [_edges(data, table._source), data["y"]] if kind == "histogram" else list(data.values())
+    arrays = [_edges(data, table.source), data["y"]] if kind == "histogram" else list(data.values())
     try:
         return _FITS[kind](formula, *arrays, **keywords), checksum
     except DataError as error:
         raise _located(error, table, chosen) from None
 
 
-def _roles(table: Columns, kind: str, flags: Mapping[str, str]) -> tuple[str, ...]:
+def _roles(table: Table, kind: str, flags: Mapping[str, str]) -> tuple[str, ...]:
     if kind == "graph" and ("sigma_x" in flags or "sigma_x" in table):
         return (*_ROLES[kind], "sigma_x")
     if kind == "histogram" and "x" not in flags:
@@ -100,31 +103,31 @@ def _roles(table: Columns, kind: str, flags: Mapping[str, str]) -> tuple[str, ..
     return _ROLES[kind]
 
 
-def _begins_with_edges(table: Columns) -> bool:
+def _begins_with_edges(table: Table) -> bool:
     return (
         len(table) == 3
-        and not any(c.fault for c in table._columns)
+        and not any(c.fault for c in table.columns)
         and np.allclose(table[0][1:], table[1][:-1], atol=0)
     )
 
 
-def _named_by_flag(table: Columns, role: str, text: str) -> int | float:
+def _named_by_flag(table: Table, role: str, text: str) -> int | float:
     if text in table:
-        return table._position(text)
+        return table.position(text)
     # Beside x and y alone, "--sigma 4" can only be the error itself.
     if re.fullmatch("[0-9]{1,9}", text) and not (role.startswith("sigma") and len(table) == 2):
         if not 1 <= int(text) <= len(table):
             constant = f" For an error of {text} on every point, write {text}.0." * role.startswith("sigma")
-            columns = f"{table._source} has columns 1 to {len(table)}, counted from 1."
+            columns = f"{table.source} has columns 1 to {len(table)}, counted from 1."
             raise InputError(f"{_flag(role)} {text}: {columns}{constant}")
         return int(text) - 1
     if role.startswith("sigma") and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
         return float(text)
-    return table._position(text)
+    return table.position(text)
 
 
-def _undecided(table: Columns, kind: str, roles: list[str], too_few: bool) -> Exception:
-    faults = [column.fault for column in table._columns if column.fault]
+def _undecided(table: Table, kind: str, roles: list[str], too_few: bool) -> Exception:
+    faults = [column.fault for column in table.columns if column.fault]
     if too_few and faults:
         return faults[0]
     listing = ", ".join(f"{position + 1} ({name!r})" for position, name in enumerate(table.names[:20]))
@@ -136,7 +139,7 @@ def _undecided(table: Columns, kind: str, roles: list[str], too_few: bool) -> Ex
                 " Give one error for all points, as in --sigma 0.5, or --kind counts for Poisson counts."
             )
     cause = "has too few columns" if too_few else "does not show which column is which"
-    return DataError(f"{table._source} {cause}. It has {listing}. {advice}")
+    return DataError(f"{table.source} {cause}. It has {listing}. {advice}")
 
 
 def _edges(data: Mapping[str, Array], source: str) -> Array:
@@ -144,8 +147,7 @@ def _edges(data: Mapping[str, Array], source: str) -> Array:
         return join_edges(data["lower"], data["upper"], source)
     centres = data["x"]
     steps = np.diff(centres)
-    # The margin allows for centres that were rounded when they were written.
-    if not steps.size or steps.min() <= 0 or np.ptp(steps) > 0.02 * steps.mean():
+    if not steps.size or steps.min() <= 0 or np.ptp(steps) > _CENTRE_ROUNDING * steps.mean():
         raise DataError(
             f"{source}: x does not rise in equal steps, so the bins' edges do not follow from their centres. "
             "Give the columns of the edges with --lower and --upper."
@@ -153,15 +155,13 @@ def _edges(data: Mapping[str, Array], source: str) -> Array:
     return np.linspace(centres[0] - steps.mean() / 2, centres[-1] + steps.mean() / 2, centres.size + 1)
 
 
-def _located(error: DataError, table: Columns, chosen: Mapping[str, int | float]) -> DataError:
+def _located(error: DataError, table: Table, chosen: Mapping[str, int | float]) -> DataError:
     """Add the file's line and column to a likelihood's complaint about, say, "sigma[3]"."""
     found = re.match(r"(\w+)\[(\d+)\]", str(error))
     at = chosen.get({"counts": "y", "passed": "y"}.get(found[1], found[1])) if found else None
     if not found or not isinstance(at, int):
-        return DataError(f"{table._source}: {error}")
-    row = int(found[2])
-    line = f"line {table._lines[row]}" if table._lines else f"row {row + 1}"
-    return DataError(f"{table._source}, {line}, column {at + 1}: {found[1]}{str(error)[found.end() :]}")
+        return DataError(f"{table.source}: {error}")
+    return DataError(f"{table.place(int(found[2]), at)}: {found[1]}{str(error)[found.end() :]}")
 
 
 def _positions(chosen: Mapping[str, int | float]) -> list[int]:

@@ -99,7 +99,7 @@ def fit(
     chosen = choose_columns(table, kind, column_flags)
     likelihood, checksum = make_likelihood(formula, table, kind, chosen)
 
-    source = f"{table._title()} as {kind}, with {describe_columns(table, chosen)}"
+    source = f"{table.title} as {kind}, with {describe_columns(table, chosen)}"
     tell("\n".join([f"Read {source}.", *(f"Note: {note}" for note in table.notes)]))
     model = Model(likelihood, parsed_priors, name=name or formula.text, on_nan=flags.pop("on_nan"))
     origin = {"formula": formula.text, "data": source, "data_checksum": checksum}

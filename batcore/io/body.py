@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from batcore.errors import DataError
-from batcore.io.columns import Column, Columns
+from batcore.io.columns import Column, Table
 from batcore.io.grid import Dialect, Grid, filled_width, shorten
 from batcore.io.heading import Heading, find_heading
 from batcore.io.numerals import is_number, marks_of, parse_column
@@ -16,7 +16,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
-def grid_columns(grid: Grid, dialect: Dialect) -> Columns:
+def grid_columns(grid: Grid, dialect: Dialect) -> Table:
     """Read a grid. A column with a fault carries it, so that the other columns can still be used."""
     heading = find_heading(grid, dialect.header)
     body = _Body(grid, heading)
@@ -26,7 +26,7 @@ def grid_columns(grid: Grid, dialect: Dialect) -> Columns:
         for position, cells in enumerate(body.cells)
         if heading.names[position] or any(cells)
     ]
-    return Columns(grid.source, columns, [*grid.notes, *heading.notes], grid.lines[heading.start :])
+    return Table(grid.source, columns, [*grid.notes, *heading.notes], grid.lines[heading.start :])
 
 
 class _Body:

@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from batcore.errors import DataError, UnknownNameError, suggest
+from batcore.errors import DataError, InputError, UnknownNameError, suggest
 
 _UNIT_SUFFIX = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\)|\s/\s.*)$")
 _SHOWN_AT_EACH_END = 5
+# Edges that were written with six or more digits meet to within this share of a bin's width.
+_EDGE_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -158,9 +160,52 @@ class Columns:
         )
 
 
+class Table(Columns):
+    """A table as the readers make it, which also tells where each value came from.
+
+    A column that is at fault raises only when it is asked for, so the command can choose among the others.
+    Users are handed the plain `Columns` of `select`.
+    """
+
+    @property
+    def source(self) -> str:
+        return self._source
+
+    @property
+    def columns(self) -> Sequence[Column]:
+        return self._columns
+
+    @property
+    def title(self) -> str:
+        return self._title()
+
+    def position(self, key: str | int) -> int:
+        return self._position(key)
+
+    def place(self, row: int, position: int) -> str:
+        """Say where a cell is in the file, counting from 1 as editors do."""
+        line = f"line {self._lines[row]}" if self._lines else f"row {row + 1}"
+        return f"{self._source}, {line}, column {position + 1}"
+
+    def select(self, keys: Sequence[str | int] | None) -> Columns:
+        """Return these columns, or all for None, and raise the first fault among them."""
+        if keys is None:
+            kept = self._columns
+        else:
+            keys = [keys] if isinstance(keys, str | int) else list(keys)
+            if not keys:
+                raise InputError("`columns` is empty. Name at least one column, or leave the option out.")
+            kept = [self._columns[self._position(key)] for key in keys]
+        for column in kept:
+            # A column of labels is a fault only for someone who asks for its numbers.
+            if column.fault and (keys is not None or not column.is_text):
+                raise column.fault
+        return Columns(self._source, kept, self.notes, self._lines)
+
+
 def join_edges(lower: NDArray[np.float64], upper: NDArray[np.float64], source: str) -> NDArray[np.float64]:
     """Return the edges of bins that follow each other without a gap."""
-    gaps = np.flatnonzero(np.abs(lower[1:] - upper[:-1]) > 1e-6 * np.abs(upper - lower)[:-1])
+    gaps = np.flatnonzero(np.abs(lower[1:] - upper[:-1]) > _EDGE_ROUNDING * np.abs(upper - lower)[:-1])
     if gaps.size:
         first = gaps[0]
         raise DataError(

@@ -10,6 +10,7 @@ from batcore.io.numerals import is_number
 
 # In order of preference where several read a file equally well.
 _DELIMITERS = (";", "\t", "|", ",", " ")
+# The delimiter is judged from this many lines at each end of the file, which outvote any title.
 _SAMPLE = 200
 _STRAY_DELIMITER = re.compile(r"\d[,;|\t]|[,;|\t]\s*[-+]?\d")
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+(?: [\[(][^\s\d][^\])]{0,30}[\])](?!\S))?)')

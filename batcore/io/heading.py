@@ -13,6 +13,7 @@ from batcore.errors import DataError
 from batcore.io.grid import Grid, filled_width, shorten
 from batcore.io.numerals import is_number, resembles_number
 
+# The usual kind of row is judged from this many cells at the end of the file, where no title is.
 _SAMPLE_CELLS = 5000
 _UNIT = re.compile(
     r"[\[(].*[\])]|-+|%|°.?|1|a\.?u\.?|arb.*|units?|counts?|events?|entries|deg|min|\S*[/^²³]\S*"

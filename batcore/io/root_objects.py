@@ -9,7 +9,7 @@ import numpy as np
 
 from batcore.errors import DataError, UnknownNameError, import_extra, suggest
 from batcore.io import limits
-from batcore.io.columns import Column, Columns
+from batcore.io.columns import Column, Table
 from batcore.io.opening import reading
 
 _TABLE_CLASSES = ("TGraph", "TH1", "TProfile", "TTree", "TNtuple")
@@ -25,7 +25,7 @@ def open_root(path: Path) -> Iterator[Any]:
         yield file
 
 
-def root_columns(path: Path, name: str | None) -> Columns:
+def root_columns(path: Path, name: str | None) -> Table:
     """Read the named object, or else the only one that can be a table."""
     with open_root(path) as file:
         classes = file.classnames(cycle=False)
@@ -45,7 +45,7 @@ def root_columns(path: Path, name: str | None) -> Columns:
         arrays, notes = read(file[name], source)
     if not arrays or not len(next(iter(arrays.values()))):
         raise DataError(f"{source} holds no numbers.")
-    return Columns(source, [_column(source, *item) for item in arrays.items()], notes)
+    return Table(source, [_column(source, *item) for item in arrays.items()], notes)
 
 
 def _is_table(kind: str) -> bool:

@@ -5,10 +5,10 @@ import io
 import os
 from collections.abc import Sequence
 
-from batcore.errors import FileError, InputError
+from batcore.errors import FileError
 from batcore.io import limits
 from batcore.io.body import grid_columns
-from batcore.io.columns import Columns
+from batcore.io.columns import Columns, Table
 from batcore.io.delimited import text_grid
 from batcore.io.grid import Dialect
 from batcore.io.opening import file_and_part, kind_of, read_bytes, reading
@@ -70,21 +70,10 @@ def read_table(
     >>> y
     array([2.5, 4.5])
     """
-    table = open_table(path, Dialect(delimiter, decimal, encoding, header, skip))
-    if columns is None:
-        kept = table._columns
-    else:
-        keys = [columns] if isinstance(columns, str | int) else list(columns)
-        if not keys:
-            raise InputError("`columns` is empty. Name at least one column, or leave the option out.")
-        kept = [table._columns[table._position(key)] for key in keys]
-    for column in kept:
-        if column.fault and (columns is not None or not column.is_text):
-            raise column.fault
-    return Columns(table._source, kept, table.notes, table._lines)
+    return open_table(path, Dialect(delimiter, decimal, encoding, header, skip)).select(columns)
 
 
-def open_table(path: str | os.PathLike[str], dialect: Dialect) -> Columns:
+def open_table(path: str | os.PathLike[str], dialect: Dialect) -> Table:
     """Read a table, leaving each column's fault to be raised when that column is asked for."""
     file, part = file_and_part(path)
     source = str(file)

@@ -7,8 +7,12 @@ import numpy as np
 
 from batcore.errors import ModelError
 from batcore.model.layout import Layout
-from batcore.model.priors import Flat, Prior
+from batcore.model.priors.base import Prior, from_normal, log_density_inside, to_normal
+from batcore.model.priors.flat import drawable, is_flat
 from batcore.stats.types import Array
+
+# A central difference is most precise at a relative step near the cube root of float64's precision.
+_DIFFERENCE_STEP = 1e-5
 
 
 class SeparatePriors:
@@ -20,12 +24,12 @@ class SeparatePriors:
         self.lower = self.layout.join({name: prior.lower for name, prior in priors.items()})
         self.upper = self.layout.join({name: prior.upper for name, prior in priors.items()})
         self.improper = tuple(name for name, prior in priors.items() if not prior.proper)
-        self._drawable = {n: p._starting_prior() if isinstance(p, Flat) else p for n, p in priors.items()}
-        self._shaped = {name: prior for name, prior in priors.items() if not prior._is_constant}
+        self._drawable = {name: drawable(prior) for name, prior in priors.items()}
+        self._shaped = {name: prior for name, prior in priors.items() if not is_flat(prior)}
         self._constant = sum(
-            float(np.sum(np.broadcast_to(prior._log_density(0.0), prior.shape)))
+            float(np.sum(np.broadcast_to(log_density_inside(prior, 0.0), prior.shape)))
             for prior in priors.values()
-            if prior._is_constant
+            if is_flat(prior)
         )
         self._finite = np.nan_to_num(self.lower), np.nan_to_num(self.upper)
         # Strictly inside: a likelihood is often undefined on the very bound, as at a width of zero.
@@ -67,14 +71,14 @@ class SeparatePriors:
         """The log density at one point within the ranges, in the form that the compiler takes."""
         total = self._constant
         for name, prior in self._shaped.items():
-            total = total + np.sum(prior._log_density(parameters[name]) + np.zeros(prior.shape))
+            total = total + np.sum(log_density_inside(prior, parameters[name]) + np.zeros(prior.shape))
         return total
 
     def gradient(self, points: Array) -> Array:
         if not self._shaped:
             return np.zeros(points.shape)
         room = np.minimum(points - self.lower, self.upper - points)
-        step = 1e-5 * np.minimum(
+        step = _DIFFERENCE_STEP * np.minimum(
             np.where(room > 0, room, np.inf), np.maximum(self.scale, abs(points - self.center))
         )
         step = np.maximum(step, 4 * np.spacing(np.abs(points)))
@@ -84,13 +88,13 @@ class SeparatePriors:
 
     def from_normal(self, z: Array) -> Array:
         """Map standard normal vectors to prior draws. A `Flat` prior stands in by its starting range."""
-        return self.keep_inside(self._by_parameter(lambda prior, part: prior._from_normal(part), z))
+        return self.keep_inside(self._by_parameter(from_normal, z))
 
     def to_normal(self, points: Array) -> Array:
-        return self._by_parameter(lambda prior, part: prior._to_normal(part), points)
+        return self._by_parameter(to_normal, points)
 
     def from_unit_cube(self, u: Array) -> Array:
-        return self.keep_inside(self._by_parameter(lambda prior, part: prior._from_tails(part, 1 - part), u))
+        return self.keep_inside(self._by_parameter(Prior.quantile, u))
 
     def log_density_by_column(self, points: Array) -> Array:
         values = {

@@ -24,6 +24,7 @@ from batcore.model.black_box import numerical_scope
 from batcore.model.likelihoods.base import Parameters
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model, require_model
+from batcore.model.priors.flat import is_flat
 from batcore.model.simulation import is_own_simulation, require_simulate
 from batcore.plugin.options import whole_number
 from batcore.results.mode import Mode
@@ -214,9 +215,7 @@ def _corrected(answer: PValue, model: Model, statistic: Statistic, points: int) 
     note = (
         "The correction counts every fitted parameter as free, so it is too strong if priors constrain some."
     )
-    is_constrained = (
-        statistic.plain_terms or model.log_prior or not all(prior._is_constant for prior in fitted)
-    )
+    is_constrained = statistic.plain_terms or model.log_prior or not all(map(is_flat, fitted))
     return dataclasses.replace(
         answer,
         dof=dof,

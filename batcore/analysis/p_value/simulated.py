@@ -50,7 +50,7 @@ def default_ensembles(model: Model) -> int:
     """Return a round number of ensembles that takes about a second, where the cost is known."""
     if is_own_simulation(model):
         return 5_000
-    cost = sum(fit._ensemble_cost for fit in Statistic(model.likelihood).fits)
+    cost = sum(data.cost for data in Statistic(model.likelihood).data_sets)
     return next((count for count in (100_000, 10_000) if count * cost <= 10**8), 2_000)
 
 

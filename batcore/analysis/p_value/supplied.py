@@ -12,7 +12,7 @@ from batcore.io.tables import read_table
 from batcore.model.likelihoods import Sum, UnbinnedFit
 from batcore.model.likelihoods.base import Parameters
 from batcore.model.likelihoods.checks import finite_array
-from batcore.model.likelihoods.fit import Fit
+from batcore.model.likelihoods.fit import DataSet
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.stats.types import Array
 
@@ -23,7 +23,7 @@ _LABEL = "ensemble"
 def supplied_scores(statistic: Statistic, ensembles: Any, parameters: Parameters) -> Array:
     """Return the score of each data set."""
     if _is_table(ensembles):
-        ensembles = _split_table(_as_table(ensembles), _only_fit(statistic))
+        ensembles = _split_table(_as_table(ensembles), _only_data_set(statistic))
     if not isinstance(ensembles, Iterable) or callable(ensembles):
         raise InputError(
             f"ensembles must be a whole number, or data sets as arrays, likelihoods or tables, but is "
@@ -48,8 +48,8 @@ def _score_rows(statistic: Statistic, ensembles: Array, parameters: Parameters) 
             f"ensembles has shape {ensembles.shape}, but needs one row of {statistic.data_points} values for "
             "each data set."
         )
-    parts = np.split(rows, np.cumsum([fit._size for fit in statistic.fits])[:-1], axis=1)
-    scores = [fit._scores(part, parameters) for fit, part in zip(statistic.fits, parts, strict=True)]
+    parts = np.split(rows, np.cumsum([data.values.size for data in statistic.data_sets])[:-1], axis=1)
+    scores = [data.scores(part, parameters) for data, part in zip(statistic.data_sets, parts, strict=True)]
     return np.sum(scores, axis=0) + statistic.plain_part(parameters)
 
 
@@ -61,27 +61,27 @@ def _score(statistic: Statistic, index: int, item: Any, parameters: Parameters) 
 
 
 def _as_likelihood(statistic: Statistic, item: Any) -> Sum:
-    fits = statistic.fits if len(statistic.fits) > 1 else [_only_fit(statistic)]
-    parts = [item] if len(fits) == 1 else item
-    if not isinstance(parts, list | tuple) or len(parts) != len(fits):
+    data_sets = statistic.data_sets if len(statistic.data_sets) > 1 else [_only_data_set(statistic)]
+    parts = [item] if len(data_sets) == 1 else item
+    if not isinstance(parts, list | tuple) or len(parts) != len(data_sets):
         raise DataError(
-            f"The likelihood has {len(fits)} data sets, so each ensemble must be a tuple of as many."
+            f"The likelihood has {len(data_sets)} data sets, so each ensemble must be a tuple of as many."
         )
     measured = [
-        _measured(_as_table(p), fit) if _is_table(p) else p for fit, p in zip(fits, parts, strict=True)
+        _measured(_as_table(p), data) if _is_table(p) else p for data, p in zip(data_sets, parts, strict=True)
     ]
-    return Sum(*(fit._with_data(values) for fit, values in zip(fits, measured, strict=True)))
+    return Sum(*(data.with_values(values) for data, values in zip(data_sets, measured, strict=True)))
 
 
-def _only_fit(statistic: Statistic) -> Fit:
-    if not statistic.fits:
+def _only_data_set(statistic: Statistic) -> DataSet:
+    if not statistic.data_sets:
         raise ModelError(
             "A plain function holds its data out of sight, so each ensemble must be a likelihood: the same "
             "function on other data."
         )
-    if len(statistic.fits) > 1:
+    if len(statistic.data_sets) > 1:
         raise InputError("One table cannot hold the ensembles of a sum. Give a tuple of data sets for each.")
-    return statistic.fits[0]
+    return statistic.data_sets[0]
 
 
 def _is_table(item: Any) -> bool:
@@ -97,20 +97,20 @@ def _as_table(item: Any) -> Table:
     return table
 
 
-def _split_table(table: Table, fit: Fit) -> Any:
+def _split_table(table: Table, data: DataSet) -> Any:
     """Return the data sets of one table: stacked as data files are, or one in each column, or in each row."""
     if _LABEL in table:
         labels = table.pop(_LABEL)
         order = np.argsort(labels, kind="stable")
         groups = np.split(order, np.unique(labels[order], return_index=True)[1][1:])
         return [{name: column[rows] for name, column in table.items()} for rows in groups]
-    if isinstance(fit, UnbinnedFit):
+    if isinstance(data.fit, UnbinnedFit):
         raise DataError(f"A table of events needs a column {_LABEL!r}, which says where each event belongs.")
-    size = fit._size
+    size = data.values.size
     rows = len(next(iter(table.values())))
-    if rows % size == 0 and (fit._measured in table or (rows > size and _starts_with_x(table, fit))):
-        return _measured(table, fit).reshape(-1, size)
-    has_x = rows == size and _starts_with_x(table, fit)
+    if rows % size == 0 and (data.name in table or (rows > size and _starts_with_x(table, data))):
+        return _measured(table, data).reshape(-1, size)
+    has_x = rows == size and _starts_with_x(table, data)
     values = np.array([finite_array(name, column) for name, column in table.items()])
     if has_x and len(table) <= 3:
         raise DataError(
@@ -122,29 +122,27 @@ def _split_table(table: Table, fit: Fit) -> Any:
         return values.T
     raise DataError(
         f"The table has {rows} rows and {len(table)} columns, which does not show where its data sets of "
-        f"{size} values are. Stack them under the heading {fit._measured!r}, or give the rows of an array."
+        f"{size} values are. Stack them under the heading {data.name!r}, or give the rows of an array."
     )
 
 
-def _measured(table: Table, fit: Fit) -> Array:
+def _measured(table: Table, data: DataSet) -> Array:
     """Return a data file's measured values: the column of that name, the only one, or the one after x."""
     columns = list(table.values())
-    if "x" in table and hasattr(fit, "x") and not _starts_with_x({"x": table["x"]}, fit):
+    if "x" in table and hasattr(data.fit, "x") and not _starts_with_x({"x": table["x"]}, data):
         raise DataError("The column x differs from the x of the model's data.")
-    if fit._measured in table:
-        return finite_array(fit._measured, table[fit._measured], allow_empty=True)
-    if len(columns) == 1 or _starts_with_x(table, fit):
-        return finite_array(fit._measured, columns[min(1, len(columns) - 1)], allow_empty=True)
-    raise DataError(
-        f"Name the column of simulated values {fit._measured!r}. The table has {', '.join(table)}."
-    )
+    if data.name in table:
+        return finite_array(data.name, table[data.name], allow_empty=True)
+    if len(columns) == 1 or _starts_with_x(table, data):
+        return finite_array(data.name, columns[min(1, len(columns) - 1)], allow_empty=True)
+    raise DataError(f"Name the column of simulated values {data.name!r}. The table has {', '.join(table)}.")
 
 
-def _starts_with_x(table: Table, fit: Fit) -> bool:
+def _starts_with_x(table: Table, data: DataSet) -> bool:
     """Return whether the first column repeats the fit's positions, to the digits that files usually keep."""
     first = next(iter(table.values()))
-    edges = getattr(fit, "edges", None)
-    x = getattr(fit, "x", None) if edges is None else (edges[1:] + edges[:-1]) / 2
+    edges = getattr(data.fit, "edges", None)
+    x = getattr(data.fit, "x", None) if edges is None else (edges[1:] + edges[:-1]) / 2
     if x is None or x.ndim != 1 or first.dtype.kind not in "iuf" or first.size % x.size:
         return False
     return bool(np.allclose(first.reshape(-1, x.size), x, rtol=1e-5, atol=1e-4 * np.ptp(x)))

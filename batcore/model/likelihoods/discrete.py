@@ -1,4 +1,8 @@
-"""The log-likelihoods of many simulated sets of counts, without ever holding the counts."""
+"""The log-likelihoods of many simulated sets of counts, without ever holding the counts.
+
+The shortcut is our own. The counts of one bin in n data sets are independent and alike, so how often each value
+occurs among them is multinomial, and their order is a random permutation. Drawing those two is exact.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,7 @@
-"""How many of so many trials passed."""
+"""Binomial counts: how many of the trials at each point passed.
+
+Error bars are the central intervals of Clopper and Pearson, Biometrika 26 (1934) 404.
+"""
 
 from collections.abc import Callable
 from typing import Any, Self

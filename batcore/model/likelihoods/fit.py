@@ -1,6 +1,7 @@
 """One data set and its prediction: what `p_value` needs of it, and how the user's curve is called."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,23 +11,67 @@ from batcore.model.arguments import arguments_of, function_name
 from batcore.model.likelihoods.base import Likelihood, Parameters
 from batcore.stats.types import Array
 
-# Draws so many data sets, and returns the score of each.
+# Given a generator and a number, draws that many data sets and returns the score of each.
 ScoreSampler = Callable[[np.random.Generator, int], Array]
 
 
-class Fit(Likelihood):
-    """The likelihood of one data set.
+@dataclass(frozen=True)
+class DataSet:
+    """One ready likelihood as the verbs see it. These are not its public names, so that they may change.
 
     A data set's score says how well it suits the parameters: the lower, the worse. It is the
     log-likelihood, as in the paper, unless that has no power for the kind of data.
     """
 
-    # The attribute that holds the measured values, and the column of a table that replaces them.
+    fit: "Fit"
+    # The fit's attribute that holds the measured values, and the column of a table that replaces them.
+    name: str
+    # The work of one simulated score, in units of one Poisson count.
+    cost: int
+    # Whether the score has a log-likelihood in it.
+    scores_likelihood: bool
+    with_values: Callable[[Any], "Fit"]
+    score: Callable[[Parameters], float]
+    # The score of each row of an array, which holds the measured values of one data set, flattened.
+    scores: Callable[[Array, Parameters], Array]
+    score_sampler: Callable[[Parameters], ScoreSampler]
+    # χ² where that has exactly the χ² distribution, and otherwise None.
+    exact_chi2: Callable[[Parameters], float | None]
+    # Whether the named parameter moves the errors and not the curve, and so can hide a misfit.
+    is_error_scale: Callable[[str, Parameters], bool]
+
+    @property
+    def values(self) -> Array:
+        return getattr(self.fit, self.name)
+
+
+def data_set_of(fit: "Fit") -> DataSet:
+    return fit._data_set()  # noqa: SLF001 - the core's one way in; a public method would be a promise
+
+
+class Fit(Likelihood):
+    """The likelihood of one data set. `DataSet` says what the methods that a subclass overrides are for."""
+
     _measured: str
+    _scores_likelihood = True
 
     def simulate(self, rng: np.random.Generator, /, **parameters: Any) -> Self:
         """Return the same kind of likelihood on new data, drawn at these parameters."""
         return self._with_data(self._draw(np.random.default_rng(rng), parameters))
+
+    def _data_set(self) -> DataSet:
+        return DataSet(
+            fit=self,
+            name=self._measured,
+            cost=self._ensemble_cost,
+            scores_likelihood=self._scores_likelihood,
+            with_values=self._with_data,
+            score=self._score,
+            scores=self._scores,
+            score_sampler=self._score_sampler,
+            exact_chi2=self._exact_chi2,
+            is_error_scale=self._is_error_scale,
+        )
 
     @property
     def _size(self) -> int:
@@ -34,7 +79,6 @@ class Fit(Likelihood):
 
     @property
     def _ensemble_cost(self) -> int:
-        """The work of one simulated score, in units of one Poisson count."""
         return self._size
 
     def _with_data(self, measured: Any) -> Self:
@@ -47,12 +91,19 @@ class Fit(Likelihood):
         return float(self(**parameters))
 
     def _scores(self, data_sets: Array, parameters: Parameters) -> Array:
-        """Return the score of each row, which holds the measured values of one data set, flattened."""
         shape = getattr(self, self._measured).shape
-        return np.array([self._with_data(row.reshape(shape))._score(parameters) for row in data_sets])
+        return np.array(
+            [data_set_of(self._with_data(row.reshape(shape))).score(parameters) for row in data_sets]
+        )
 
     def _score_sampler(self, parameters: Parameters) -> ScoreSampler:
         raise NotImplementedError
+
+    def _exact_chi2(self, parameters: Parameters) -> float | None:
+        return None
+
+    def _is_error_scale(self, name: str, parameters: Parameters) -> bool:
+        return False
 
 
 class CurveFit(Fit):

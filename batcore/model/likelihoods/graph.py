@@ -17,6 +17,12 @@ from batcore.model.likelihoods.watched import Watched
 from batcore.stats.types import Array
 
 _LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
+# A covariance that was written with seven digits, or kept as float32, is symmetric to this precision.
+_ASYMMETRY = 1e-6
+# The eigenvalues of a correlation matrix are known to about this, times its size: a few roundings of float64.
+_EIGENVALUE_ROUNDING = 1e-15
+# A relative step that changes any curve which depends on a parameter by far more than a rounding error.
+_NUDGE = 1e-6
 
 
 class _GraphData:
@@ -55,10 +61,10 @@ class _GraphData:
         self.sigma = np.sqrt(np.diag(matrix))
         # Factorising the correlations keeps points of very different scales precise.
         correlation = matrix / self.sigma / self.sigma[:, None]
-        is_symmetric = np.abs(correlation - correlation.T) < 1e-6
+        is_symmetric = np.abs(correlation - correlation.T) < _ASYMMETRY
         checks.require("covariance", matrix, is_symmetric, "the matrix must be symmetric")
         least = np.linalg.eigvalsh(correlation)[0]
-        if least < size * 1e-15:
+        if least < size * _EIGENVALUE_ROUNDING:
             raise DataError(
                 f"covariance is not positive definite: its correlations have the eigenvalue {least:.3g}. "
                 "Look for correlations that reach ±1, or for a point that the others determine."
@@ -180,7 +186,8 @@ class GraphFit(CurveFit):
             finer = self._log_likelihood(
                 data, Smearing(data.x, data.sigma_x, max(8 * steps, 256)), parameters
             )
-        # A single step is the remedy for a curve that is undefined where the finer rule looks.
+        # The finer rule looks further from x, where the curve may be undefined. Users then choose steps=1 on
+        # purpose, and should not be told to raise it.
         if np.isnan(finer):
             return []
         return coarseness_problems(f"The integral over sigma_x in {self!r}", self(**parameters), finer, steps)
@@ -217,9 +224,20 @@ class GraphFit(CurveFit):
         return np.sum(pulls * pulls)
 
     def _exact_chi2(self, parameters: Parameters) -> float | None:
-        """Return χ², unless errors on x make its distribution another."""
+        # With errors on x, the sum of squared pulls no longer has the χ² distribution.
         data = self._data.get()
         return None if data.smearing else float(self._chi2(data, parameters))
+
+    def _is_error_scale(self, name: str, parameters: Parameters) -> bool:
+        if self._sigma_function is None:
+            return False
+        value = parameters[name]
+        here = self.points(**parameters)
+        there = self.points(**{**parameters, name: value + _NUDGE * np.where(value == 0, 1.0, value)})
+        if not np.array_equal(here.expected, there.expected):
+            return False
+        # A jitter that is fitted to 0 moves the errors too little to be seen, but is named in the signature.
+        return name in self._sigma_arguments.required or not np.array_equal(here.above, there.above)
 
     def _sigma(self, data: _GraphData, parameters: Parameters) -> Any:
         if self._sigma_function is None:

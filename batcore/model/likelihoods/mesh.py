@@ -1,11 +1,20 @@
-"""Steps for integrating a density between limits that may be infinite, short where the events crowd."""
+"""Steps for integrating a density between limits that may be infinite, short where the events crowd.
+
+The mesh is our own. It depends on the events alone, never on the parameters, so the integral is a fixed weighted
+sum that compiles and is smooth. A density that fits is narrow only where events crowd; `UnbinnedFit.problems`
+checks that against a finer mesh.
+"""
 
 import numpy as np
 
 from batcore.model.likelihoods.quadrature import gauss_rule
 from batcore.stats.types import Array
 
+# Leaves steps of 1e-9 of their first width, whose nodes are still distinct in float64.
 _MOST_HALVINGS = 30
+# A step and its two neighbours hold three shares of evenly spread events, so four mark a crowd. Up to ten
+# events may lie together by chance.
+_CROWDED_SHARES, _LEAST_CROWD = 4, 10
 
 
 class Axis:
@@ -35,7 +44,7 @@ class Axis:
         A step counts its neighbours' events too, so steps shrink gradually and resolve a peak's tails.
         """
         t = np.unique(self.to_t(events))
-        crowd = max(10, 4 * t.size / steps)
+        crowd = max(_LEAST_CROWD, _CROWDED_SHARES * t.size / steps)
         edges = np.linspace(self.ends[0], self.ends[1], steps + 1)
         for _ in range(_MOST_HALVINGS):
             widths = np.diff(edges)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from batcore.stats.types import Array
 
+# The probability of a Gaussian beyond one standard deviation, on one side.
 ONE_SIGMA_TAIL = 0.15865525393145707
 
 

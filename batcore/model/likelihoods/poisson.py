@@ -1,4 +1,9 @@
-"""Poisson counts: what CountFit, HistogramFit and TemplateFit share."""
+"""Poisson counts: what CountFit, HistogramFit and TemplateFit share.
+
+The log-likelihood is summed as each bin's ratio to its best possible value, and the pulls are the signed roots of
+those terms (Baker and Cousins, Nucl. Instrum. Meth. 221 (1984) 437). Error bars are the central intervals of
+Garwood, Biometrika 28 (1936) 437.
+"""
 
 from typing import Any
 

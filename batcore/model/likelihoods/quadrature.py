@@ -1,4 +1,8 @@
-"""Fixed rules for the fits' integrals, which compile, and the check of a rule against a finer one."""
+"""Fixed rules for the fits' integrals, which compile, and the check of a rule against a finer one.
+
+The rule is composite Gauss–Legendre quadrature (Abramowitz and Stegun, 25.4.30). An adaptive rule would choose
+its nodes by the parameters, so it would neither compile nor give a smooth likelihood.
+"""
 
 from functools import cache
 

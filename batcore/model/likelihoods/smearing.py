@@ -1,7 +1,8 @@
 """Errors on x: the density of y, with each point's true position integrated out.
 
 The curve is taken as straight over each short step of the true position, and each step is integrated in
-closed form. Unlike a sum over nodes, that stays right however small the errors on y are.
+closed form. Unlike a sum over nodes, that stays right however small the errors on y are. The scheme is our
+own; with one step it is the method of effective variance (Orear, Am. J. Phys. 50 (1982) 912).
 """
 
 from typing import Any
@@ -11,7 +12,12 @@ import numpy as np
 from batcore.model.likelihoods.checks import read_only
 from batcore.stats.types import Array
 
+# Each step is then a third of an error on x, over which a curve that the points resolve is nearly straight.
 DEFAULT_STEPS = 32
+# The steps reach this many errors from x. A Gaussian has 6e-7 of its mass beyond.
+_REACH = 5.0
+# An x that is this many errors above 0 is taken to be a positive quantity.
+_CLEARLY_POSITIVE = 2
 # The outer steps run on without end. A true infinity would make the gradient NaN.
 _FAR = 1e6
 
@@ -21,10 +27,11 @@ class Smearing:
 
     def __init__(self, x: Array, sigma_x: Array, steps: int) -> None:
         self.steps = steps
-        reach = min(5.0, np.sqrt(3 * steps))
+        # With one step, a reach of √3 puts the two nodes at x ± sigma_x.
+        reach = min(_REACH, np.sqrt(3 * steps))
         # Powers and logarithms end at 0, so the steps of a clearly positive x stop there.
         room = x / np.where(sigma_x > 0, sigma_x, np.inf)
-        self._start = -np.where(room >= 2, np.minimum(room, reach), reach)[:, None]
+        self._start = -np.where(room >= _CLEARLY_POSITIVE, np.minimum(room, reach), reach)[:, None]
         self._width = (reach - self._start) / steps
         self._centres = self._start + self._width * (np.arange(steps) + 0.5)
         self._lower, self._upper = self._centres - self._width / 2, self._centres + self._width / 2

@@ -1,4 +1,8 @@
-"""The goodness-of-fit statistic of any likelihood: the sum of its terms' scores. Low values fit badly."""
+"""The goodness-of-fit statistic of any likelihood: the sum of its terms' scores. Low values fit badly.
+
+A p-value is the share of simulated data sets that score lower than the observed one. With the log-likelihood as
+the score, this is the test of "the paper": Caldwell, Kollár and Kröninger, arXiv:0808.2552.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,8 +12,7 @@ import numpy as np
 from batcore.errors import LikelihoodError, ModelError
 from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.base import Parameters, terms_of
-from batcore.model.likelihoods.fit import Fit, ScoreSampler
-from batcore.model.likelihoods.graph import GraphFit
+from batcore.model.likelihoods.fit import Fit, ScoreSampler, data_set_of
 from batcore.model.likelihoods.unbinned import UnbinnedFit
 
 
@@ -22,6 +25,7 @@ class Statistic:
     def __init__(self, likelihood: Callable[..., Any]) -> None:
         terms = terms_of(likelihood)
         self.fits = [term for term in terms if isinstance(term, Fit)]
+        self.data_sets = [data_set_of(fit) for fit in self.fits]
         self.plain_terms = [term for term in terms if not isinstance(term, Fit)]
         self._unbinned = [fit for fit in self.fits if isinstance(fit, UnbinnedFit)]
 
@@ -29,18 +33,17 @@ class Statistic:
     def name(self) -> str:
         if not self._unbinned:
             return "log-likelihood"
-        has_more = len(self._unbinned) < len(self.fits) + len(self.plain_terms)
-        if has_more or any(fit._extended for fit in self._unbinned):
+        if self.plain_terms or any(data.scores_likelihood for data in self.data_sets):
             return "log-likelihood − Anderson-Darling A²"
         return "− Anderson-Darling A²"
 
     @property
     def data_points(self) -> int | None:
         """The number of points or bins in the ready likelihoods, or None where events have no bins."""
-        return None if self._unbinned or not self.fits else sum(fit._size for fit in self.fits)
+        return None if self._unbinned or not self.fits else sum(data.values.size for data in self.data_sets)
 
     def observed(self, parameters: Parameters) -> float:
-        return sum(fit._score(parameters) for fit in self.fits) + self.plain_part(parameters)
+        return sum(data.score(parameters) for data in self.data_sets) + self.plain_part(parameters)
 
     def plain_part(self, parameters: Parameters) -> float:
         values = (term(**arguments_of(term).select(parameters)) for term in self.plain_terms)
@@ -62,32 +65,23 @@ class Statistic:
 
     def sampler(self, parameters: Parameters) -> ScoreSampler:
         """Return what draws scores. Only the ready likelihoods' data are simulated."""
-        samplers = [fit._score_sampler(parameters) for fit in self.fits]
+        samplers = [data.score_sampler(parameters) for data in self.data_sets]
         constant = self.plain_part(parameters)
         return lambda rng, size: sum((draw(rng, size) for draw in samplers), np.full(size, constant))
 
     def chi2(self, parameters: Parameters) -> float | None:
         """Return χ² if the ready likelihoods are all Gaussian, and otherwise None."""
-        parts = [fit._exact_chi2(parameters) if isinstance(fit, GraphFit) else None for fit in self.fits]
+        parts = [data.exact_chi2(parameters) for data in self.data_sets]
         return None if not parts or None in parts else sum(filter(None, parts), 0.0)
 
     def takes(self, name: str) -> bool:
-        return any(fit._arguments.accepts(name) for fit in self.fits)
+        return any(arguments_of(fit).accepts(name) for fit in self.fits)
 
     def error_scales(self, parameters: Parameters, free: Iterable[str]) -> list[str]:
         """Return the free parameters that move a graph's errors and not its curve, so hiding a misfit."""
-        graphs = [fit for fit in self.fits if isinstance(fit, GraphFit) and fit._sigma_function is not None]
-        return [name for name in free if any(_moves_errors_only(fit, name, parameters) for fit in graphs)]
-
-
-def _moves_errors_only(fit: GraphFit, name: str, parameters: Parameters) -> bool:
-    value = parameters[name]
-    here = fit.points(**parameters)
-    there = fit.points(**{**parameters, name: value + np.where(value == 0, 1e-6, 1e-6 * value)})
-    if not np.array_equal(here.expected, there.expected):
-        return False
-    # A jitter that is fitted to 0 moves the errors too little to be seen, but is named in the signature.
-    return name in fit._sigma_arguments.required or not np.array_equal(here.above, there.above)
+        return [
+            name for name in free if any(data.is_error_scale(name, parameters) for data in self.data_sets)
+        ]
 
 
 def _one_number(value: Any) -> float:

@@ -1,4 +1,8 @@
-"""A histogram as a sum of known shapes."""
+"""A histogram as a sum of known shapes.
+
+A systematic shift moves each bin along a polynomial of sixth order between its values at −1 and +1, and along a
+straight line beyond. That is HistFactory's additive interpolation, which pyhf calls "code4p".
+"""
 
 from collections.abc import Mapping
 from typing import Any, Self

@@ -1,4 +1,9 @@
-"""Single events, without bins."""
+"""Single events, without bins.
+
+The log-likelihood is the sum of the log density at the events, and the density is normalised by quadrature. Its
+value says nothing of the goodness of fit (Heinrich, arXiv:physics/0310167), so events are scored by the A² of
+Anderson and Darling, J. Am. Stat. Assoc. 49 (1954) 765.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,9 +22,13 @@ from batcore.model.likelihoods.quadrature import coarseness_problems, refinement
 from batcore.model.likelihoods.watched import Watched
 from batcore.stats.types import Array
 
+# With eight nodes each, these resolve a peak as narrow as 1/600 of the range even where no events lie.
 _DEFAULT_STEPS = 128
 # The distribution of A² depends on the number of events by about 0.04 / n in probability.
 _MOST_SIMULATED_EVENTS = 200
+# An event that was rounded onto a limit would make A² infinite. It is moved inside by this share of the mean gap
+# between events, a distance at which one data set in 5,000 has a true event.
+_LEAST_SHARE = 1e-4
 
 
 class _EventData:
@@ -129,6 +138,10 @@ class UnbinnedFit(CurveFit):
         return coarseness_problems(f"The normalisation of {self!r}", self(**parameters), finer, self._steps)
 
     @property
+    def _scores_likelihood(self) -> bool:  # type: ignore[override]
+        return self._extended
+
+    @property
     def _ensemble_cost(self) -> int:
         return 3 * min(self._size + 1, _MOST_SIMULATED_EVENTS)
 
@@ -217,8 +230,7 @@ def _safe_log(values: Any) -> Any:
 def _anderson_darling(shares: Array) -> Array:
     """Return A² of sorted cumulative shares, along the last axis. It is 0 for no events."""
     count = shares.shape[-1]
-    # An event that was rounded onto a limit must not decide the test alone.
-    margin = 1e-4 / max(count, 1)
+    margin = _LEAST_SHARE / max(count, 1)
     shares = np.clip(shares, margin, 1 - margin)
     weights = (2 * np.arange(count) + 1) / max(count, 1)
     return -count - np.log(shares) @ weights - np.log1p(-shares) @ weights[::-1]

@@ -11,6 +11,11 @@ from batcore.stats.types import Array
 
 Size = int | tuple[int, ...] | None
 
+# Near the smallest float64. It stands for a probability of 0, which has no finite logarithm or normal quantile.
+SMALLEST = 1e-300
+# A range must keep this much probability, so that a ten-billionth of it is still above `SMALLEST`.
+_LEAST_MASS = 1e-290
+
 
 class Prior:
     """The prior of one parameter, or of a vector of independent ones. Make one through its subclasses.
@@ -32,7 +37,6 @@ class Prior:
     """
 
     proper = True
-    _is_constant = False
     _support = (-np.inf, np.inf)
 
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None, size: Size, **settings: ArrayLike):
@@ -107,14 +111,14 @@ class Prior:
     def _from_normal(self, z: Array) -> Array:
         from scipy.special import ndtr
 
-        tail = np.maximum(ndtr(-np.abs(z)), 1e-300)
+        tail = np.maximum(ndtr(-np.abs(z)), SMALLEST)
         return self._from_tails(np.where(z < 0, tail, 1 - tail), np.where(z < 0, 1 - tail, tail))
 
     def _to_normal(self, x: Array) -> Array:
         from scipy.special import ndtri
 
         below, above = self._tails(x)
-        distance = ndtri(np.maximum(np.minimum(below, above), 1e-300))
+        distance = ndtri(np.maximum(np.minimum(below, above), SMALLEST))
         return np.where(below < above, distance, -distance)
 
 
@@ -126,7 +130,7 @@ class Truncated(Prior):
             lower, upper = np.asarray(self.lower), np.asarray(self.upper)
             self._cut_below, self._cut_above = self._cdf(lower), self._sf(upper)
             self._mass = self._between(lower, upper)
-        if not np.all(self._mass > 1e-290):
+        if not np.all(self._mass > _LEAST_MASS):
             raise ModelError(f"{self!r} has no probability left in its range. Check its ends and its scale.")
         self._log_mass = np.log(self._mass)
 
@@ -159,6 +163,21 @@ class Truncated(Prior):
 
     def _isf(self, p: Array) -> Array:
         raise NotImplementedError
+
+
+def log_density_inside(prior: Prior, x: Any) -> Any:
+    """Return the log density at values that are known to lie in the range. The compiler can trace this."""
+    return prior._log_density(x)  # noqa: SLF001 - for the core alone; a public method would be a promise
+
+
+def from_normal(prior: Prior, z: Array) -> Array:
+    """Return the values that have the same quantiles as `z` has in a standard normal, even far in a tail."""
+    return prior._from_normal(z)  # noqa: SLF001 - for the core alone; a public method would be a promise
+
+
+def to_normal(prior: Prior, x: Array) -> Array:
+    """Return the inverse of `from_normal`."""
+    return prior._to_normal(x)  # noqa: SLF001 - for the core alone; a public method would be a promise
 
 
 def as_numbers(kind: str, name: str, value: Any) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batcore.model.priors.base import Size, Truncated
+from batcore.model.priors.base import SMALLEST, Size, Truncated
 from batcore.stats.types import Array
 
 End = ArrayLike | None
@@ -135,7 +135,7 @@ class LogNormal(Truncated):
         self._normalise()
 
     def _log_pdf(self, x: Any) -> Any:
-        log_x = np.log(np.maximum(x, 1e-300))
+        log_x = np.log(np.maximum(x, SMALLEST))
         return (
             -0.5 * ((log_x - self._mu) / self._sigma) ** 2 - log_x - (np.log(self._sigma) + LOG_ROOT_TWO_PI)
         )

@@ -9,6 +9,7 @@ from batcore.errors import ModelError
 from batcore.model.priors.base import Prior, Size, short
 from batcore.stats.types import Array
 
+# Flat has no scale, so the range from which chains start is a convention: from −10 to 10.
 FLAT_START_WIDTH = 20.0
 
 
@@ -30,8 +31,6 @@ class Uniform(_Bounded):
     >>> bat.Uniform(0, 5, size=3)
     Uniform(0, 5, size=3)
     """
-
-    _is_constant = True
 
     def _log_density(self, x: Any) -> Any:
         return -np.log(self.upper - self.lower)
@@ -91,17 +90,11 @@ class Flat(Prior):
     """
 
     proper = False
-    _is_constant = True
 
     def __init__(self, *, lower: ArrayLike | None = None, upper: ArrayLike | None = None, size: Size = None):
         super().__init__(lower, upper, size)
         if np.any(np.isfinite(self.lower) & np.isfinite(self.upper)):
             raise ModelError(f"{self!r} has two ends, so it can be normalised: use Uniform.")
-
-    def _starting_prior(self) -> Uniform:
-        lower = np.where(np.isfinite(self.upper), self.upper - FLAT_START_WIDTH, -FLAT_START_WIDTH / 2)
-        lower = np.where(np.isfinite(self.lower), self.lower, lower)
-        return Uniform(lower, lower + FLAT_START_WIDTH)
 
     def _log_density(self, x: Any) -> Any:
         return 0.0
@@ -111,3 +104,17 @@ class Flat(Prior):
 
     def _from_tails(self, below: Array, above: Array) -> Array:
         raise ModelError("Flat is improper, so it has no quantiles.")
+
+
+def is_flat(prior: Prior) -> bool:
+    """Tell whether the density is the same throughout the range."""
+    return isinstance(prior, Uniform | Flat)
+
+
+def drawable(prior: Prior) -> Prior:
+    """Return the prior itself, or for `Flat`, which cannot be drawn from, the range in which chains start."""
+    if not isinstance(prior, Flat):
+        return prior
+    lower = np.where(np.isfinite(prior.upper), prior.upper - FLAT_START_WIDTH, -FLAT_START_WIDTH / 2)
+    lower = np.where(np.isfinite(prior.lower), prior.lower, lower)
+    return Uniform(lower, lower + FLAT_START_WIDTH)

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from batcore.model.priors.base import Prior
+from batcore.model.priors.base import Prior, from_normal
 from batcore.stats.types import Array
 
+# The quantiles of a standard normal at which the table is made. They are part of the file format.
 NORMAL_GRID = np.linspace(-7, 7, 561)
 
 
 def describe_by_quantiles(prior: Prior) -> dict[str, Any]:
     grid = np.broadcast_to(NORMAL_GRID.reshape(-1, *[1] * len(prior.shape)), (NORMAL_GRID.size, *prior.shape))
     with np.errstate(all="ignore"):
-        quantiles = np.clip(prior._from_normal(grid), prior.lower, prior.upper)
+        quantiles = np.clip(from_normal(prior, grid), prior.lower, prior.upper)
     return {
         **Prior.to_dict(prior),
         "kind": "Stored",

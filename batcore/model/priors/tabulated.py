@@ -1,4 +1,9 @@
-"""Priors of the user's own shape: a table, or a function that is tabulated to find its quantiles."""
+"""Priors of the user's own shape: a table, or a function that is tabulated to find its quantiles.
+
+The density is taken as straight between nodes, so its integral is a quadratic in each cell and is inverted
+exactly. A function's nodes come from our own adaptive trapezoid rule: a cell is halved until the straight line
+gives the true density in its middle. The table serves for the area and the quantiles, never for the density.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +17,15 @@ from batcore.model.priors.base import Prior, Size, as_numbers, short
 from batcore.model.priors.stored import describe_by_quantiles
 from batcore.stats.types import Array
 
+# Far below the Monte Carlo error of any run, and reached with a few thousand nodes for a smooth density.
 RELATIVE_ACCURACY = 2e-5
+# Ends the halving for a density that never settles, such as a noisy one, after about a second.
 MOST_NODES = 200_000
+# A cell with less than this share of the area lies beyond 11 standard deviations of a Gaussian.
+_NEGLIGIBLE_AREA = 1e-30
+# A proper density has less than this share of its area within 1e-50 of an end, or beyond 1e50. That admits
+# x ** -0.9 near zero and x ** -1.1 far out, and refuses 1 / x.
+_MOST_AREA_AT_AN_END = 1e-4
 
 
 class _Polyline(Prior):
@@ -96,7 +108,7 @@ class Custom(_Polyline):
             self._takes_arrays = _takes_arrays(log_density, x[:: x.size // 7])
             x, values = _refine(self._checked, x)
             self._log_area = values.max() + np.log(self._set_nodes(x, np.exp(values - values.max())))
-        if max(self._rising.at(_rim(*ends)[0]), self._falling.at(-_rim(*ends)[1])) > 1e-4:
+        if max(self._rising.at(_rim(*ends)[0]), self._falling.at(-_rim(*ends)[1])) > _MOST_AREA_AT_AN_END:
             raise ModelError(f"{self!r} cannot be normalised: its area grows without limit towards an end.")
 
     def _unnormalised(self, x: Any) -> Any:
@@ -107,7 +119,7 @@ class Custom(_Polyline):
     def _checked(self, x: Array) -> Array:
         values = np.array(np.broadcast_to(self._unnormalised(x), x.shape), dtype=float)
         low, high = _rim(float(np.min(self.lower)), float(np.max(self.upper)))
-        # Far out, or hard by an end, a sound formula can still overflow.
+        # Even a sound formula can overflow far out or very near an end, so NaN is an error only elsewhere.
         bad = ~(values < np.inf)
         if np.any(inner := bad & (x > low) & (x < high) & (np.abs(x) > 1e-100) & (np.abs(x) < 1e100)):
             raise ModelError(
@@ -203,7 +215,7 @@ def _refine(log_density: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
         density, true = np.exp(values - top), np.exp(found - top)
         line = (density[cells] + density[cells + 1]) / 2
         size = np.maximum(line, true)
-        matters = size * (x[cells + 1] - x[cells]) > 1e-30 * np.trapezoid(density, x)
+        matters = size * (x[cells + 1] - x[cells]) > _NEGLIGIBLE_AREA * np.trapezoid(density, x)
         # A peak narrower than the grid shows at first only as a local maximum of the logarithm.
         summit = np.r_[False, (values[1:-1] - np.minimum(values[:-2], values[2:]) > 1), False]
         summit[1:-1] &= values[1:-1] >= np.maximum(values[:-2], values[2:])
