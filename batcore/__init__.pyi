@@ -60,6 +60,7 @@ from .results.calibration import Calibration
 from .results.comparison import BayesFactor, Comparison
 from .results.cross_validation import CrossValidation
 from .results.evidence import Evidence
+from .results.findings import Finding
 from .results.interval import Interval, SeparateMode
 from .results.joint import Joint
 from .results.likelihood_ratio import LikelihoodRatio
@@ -97,6 +98,7 @@ __all__ = [
     "Evidence",
     "Exponential",
     "FileError",
+    "Finding",
     "Flat",
     "Gamma",
     "GraphFit",

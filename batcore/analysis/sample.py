@@ -19,6 +19,7 @@ from batcore.model.model import Model, require_model
 from batcore.plugin.target import Target
 from batcore.results.display import plain
 from batcore.results.evidence import Evidence
+from batcore.results.findings import Finding, note, problem
 from batcore.results.result import Result
 from batcore.run.assembly import equally_weighted, judged_result
 from batcore.run.calling import find_backend, import_libraries
@@ -162,8 +163,9 @@ def _conclude(
     draws, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
     result = judged_result(draws, run.draws, ess_limit, model.priors, model.fixed, model)
     problems, notes = nan_findings(target)
+    own = [*(problem("nan", text) for text in problems), *(note("nan", text) for text in notes)]
     point = model._layout.join(result.mode)
-    peaks, missed, far = np.empty((0, target.dim)), list[str](), list[str]()
+    peaks, missed, far = np.empty((0, target.dim)), list[Finding](), list[Finding]()
     assert draws.log_posterior is not None
     # Whoever set a time limit, or stopped the tuning, wants the answer now.
     if (
@@ -176,14 +178,13 @@ def _conclude(
                 target, rng, draws.points, draws.log_posterior, run.evaluations
             )
             if result.converged and not missed:
-                far, far_notes = far_tails.findings(target, rng, result, draws.points, run.evaluations)
-                notes += far_notes
+                far = far_tails.findings(target, rng, result, draws.points, run.evaluations)
         point, _ = missed_modes.highest_point(target, np.concatenate([point[None], peaks]))
     elif search_modes:
-        notes.append(
-            "The run was cut short, so the mode is the best draw, and missed modes were not looked for."
-        )
-    problems += likelihood_problems(target, np.concatenate([point[None], _some_draws(draws.points)[:12:3]]))
+        text = "The run was cut short, so the mode is the best draw, and missed modes were not looked for."
+        own.append(note("not_searched", text))
+    tried = np.concatenate([point[None], _some_draws(draws.points)[:12:3]])
+    own += [problem("coarse_integral", text) for text in likelihood_problems(target, tried)]
     settings = {**request.sampler.options, **request.options}
     options = {name: value for name, value in settings.items() if name not in ("chains", "draws", "start")}
     info = run_info(request.sampler, target, seed, options, 0.0)
@@ -196,7 +197,7 @@ def _conclude(
             draws.evidence,
             seed,
             {"backend": info["backend"], "seed": seed},
-            [*result.problems, *missed, *problems],
+            [found.sentence for found in (*result.findings, *missed, *own) if found.is_problem],
         )
     shape = {"chains": result._shape[0], "draws": result._shape[1], "thin": request.thin}
     info |= {**shape, "stopped": run.stopped, "incomplete": False, "start": plain(run.start)}
@@ -204,8 +205,14 @@ def _conclude(
     result = dataclasses.replace(
         result,
         mode={**mode, **model._derived(mode), **model.fixed},
-        problems=(*result.problems, *missed, *far, *problems),
-        notes=(*result.notes, *run.notes, *notes),
+        findings=(
+            *result.findings,
+            *missed,
+            *run.notes,
+            *(f for f in far if f.is_problem),
+            *own,
+            *(f for f in far if not f.is_problem),
+        ),
         evidence=evidence,
         info={**plain(draws.info), **info, "seconds": time.perf_counter() - began},
     )

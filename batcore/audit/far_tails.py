@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from batcore.plugin.target import Target
+from batcore.results.findings import Finding, note, problem
 from batcore.results.marginal import Marginal
 from batcore.results.result import Result
 from batcore.stats.diagnostics import weights_ess
@@ -28,11 +29,11 @@ FITTED_DRAWS = 1000
 
 def findings(
     target: Target, rng: np.random.Generator, result: Result, points: Array, evaluations: int
-) -> tuple[list[str], list[str]]:
-    """Return the problems and the notes. The draws have the shape (chains, draws, dim)."""
+) -> list[Finding]:
+    """Return what was found. The draws have the shape (chains, draws, dim)."""
     n = min(int(SHARE_OF_EVALUATIONS * evaluations / ROUNDS), target.affordable(MOST_POINTS, FEWEST_POINTS))
     if n < FEWEST_POINTS or target.dim > MOST_PARAMETERS:
-        return [], []
+        return []
     marginals = [result[label] for label in target._model._layout.labels]
     center, width = np.transpose([(marginal.mean, marginal.std) for marginal in marginals])
     some = points[
@@ -42,20 +43,20 @@ def findings(
         pulls, log_weights = _aimed_draws(target, rng, some, center, width, n)
     is_near = (np.abs(pulls) < FAR).all(axis=1)
     if not is_near.any() or weights_ess(log_weights[is_near]) < 30:
-        return [], []
+        return []
     weights = np.exp(np.minimum(log_weights - np.logaddexp.reduce(log_weights[is_near]), 0))
     change, label, share = max(
         (_missing_width(marginal, column, weights), marginal.name, weights[np.abs(column) >= FAR].sum())
         for marginal, column in zip(marginals, pulls.T, strict=True)
     )
     if not change:
-        return [], []
+        return []
     percent = np.format_float_positional(100 * share / weights.sum(), 1, fractional=False, trim="-")
     text = (
         f"Roughly {percent} % of the posterior lies far out in {label}, where the draws seldom reach. "
         f"It widens the rms by about {100 * change:.0f} %, and may move the mean and extreme limits."
     )
-    return ([text], []) if change > SERIOUS_CHANGE else ([], [text])
+    return [problem("far_tail", text, label) if change > SERIOUS_CHANGE else note("far_tail", text, label)]
 
 
 def _missing_width(marginal: Marginal, pulls: Array, weights: Array) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 
 from batcore.plugin.target import Target
 from batcore.plugin.toolkit.peaks import Peak
+from batcore.results.findings import Finding, problem
 from batcore.stats.ascent import polish
 from batcore.stats.diagnostics import mean_ess
 from batcore.stats.threads import single_threaded
@@ -38,7 +39,7 @@ class _Overlap:
 
 def search(
     target: Target, rng: np.random.Generator, points: Array, log_posterior: Array, evaluations: int
-) -> tuple[Array, list[str]]:
+) -> tuple[Array, list[Finding]]:
     """Return the peaks found, as points, and the problems. The draws have the shape (chains, draws, dim)."""
     step = max(log_posterior.size // COMPARED_DRAWS, 1)
     points, log_posterior = points[:, ::step], log_posterior[:, ::step]
@@ -73,7 +74,7 @@ def highest_point(target: Target, candidates: Array) -> tuple[Array, float]:
 
 def _weigh(
     target: Target, rng: np.random.Generator, peaks: list[Peak], z: Array, log_density: Array
-) -> list[str]:
+) -> list[Finding]:
     # Laplace's masses are rough, so the cut is generous.
     overlaps = [_overlap(target, rng, p, z, log_density) for p in peaks if p.log_mass > peaks[0].log_mass - 9]
     anchor = max(overlaps, key=lambda overlap: overlap.visited)
@@ -108,13 +109,14 @@ def _weigh(
                 if is_missed
                 else f"The chains put {100 * overlap.visited:.0f} % of their draws in"
             )
+            text = f"{what} the mode near {where}, which holds about {100 * share:.0f} % of the posterior."
             findings.append(
                 (
                     abs(share - overlap.visited),
-                    f"{what} the mode near {where}, which holds about {100 * share:.0f} % of the posterior.",
+                    problem("missed_mode", text) if is_missed else problem("misweighed_mode", text),
                 )
             )
-    return [text for _, text in sorted(findings, reverse=True)[:2]]
+    return [found for _, found in sorted(findings, key=lambda pair: -pair[0])[:2]]
 
 
 def _overlap(target: Target, rng: np.random.Generator, peak: Peak, z: Array, log_density: Array) -> _Overlap:

@@ -8,7 +8,8 @@ import numpy as np
 
 from batcore.errors import DataError, FileError
 from batcore.io.netcdf import Group
-from batcore.results.description import describe, parse_description, rebuild
+from batcore.results.description import describe, parse_description, rebuild, stored_findings
+from batcore.results.findings import distinct, problem
 from batcore.results.result import Result
 from batcore.results.weighted import Weighted
 from batcore.stats.frozen import seal
@@ -81,12 +82,13 @@ def _from_elsewhere(
     except DataError as error:
         raise DataError(f"{source}: {error}") from None
     # Fewer draws do not cure what the run itself found, such as a missed mode.
-    problems = [*description.get("problems", ()), *result.problems]
+    findings = [*(found for found in stored_findings(description) if found.is_problem), *result.findings]
     if divergences := np.count_nonzero(statistics.get("diverging", 0)):
-        problems.append(f"The sampler diverged at {divergences:,} draws, so it may have missed a region.")
+        text = f"The sampler diverged at {divergences:,} draws, so it may have missed a region."
+        findings.append(problem("divergences", text))
     return dataclasses.replace(
         result,
-        problems=tuple(dict.fromkeys(problems)),
+        findings=distinct(findings),
         ess_limits=description.get("ess_limits", {}),
         statistics={name: values for name, values in statistics.items() if values.shape[:2] == result._shape},
         info={"backend": str(attributes.get("inference_library", "arviz"))},

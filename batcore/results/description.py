@@ -1,5 +1,6 @@
 """All of a result but its arrays, as the JSON text that both file formats hold."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from batcore.errors import BatError, FileError
 from batcore.model.priors import prior_from_dict
 from batcore.results.display import plain
 from batcore.results.evidence import Evidence
+from batcore.results.findings import Finding, from_sentences
 from batcore.results.p_value import PValue
 from batcore.results.result import Result
 from batcore.version import __version__
@@ -33,6 +35,7 @@ def describe(result: Result, **extra: Any) -> str:
         "ess_limits": result.ess_limits,
         "problems": result.problems,
         "notes": result.notes,
+        "findings": [dataclasses.asdict(finding) for finding in result.findings],
         "info": plain(result.info),
         # to_dict would turn ln Z = −∞ into None.
         "evidence": evidence
@@ -62,13 +65,24 @@ def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Re
         raise FileError(f"{source} is damaged. {error}") from error
     return Result(
         **arrays,
-        **{key: description[key] for key in ("name", "ess_limits", "problems", "notes", "info")},
+        **{key: description[key] for key in ("name", "ess_limits", "info")},
+        findings=stored_findings(description),
         mode=_with_arrays(description["mode"]),
         fixed=_with_arrays(description["fixed"]),
         priors=priors,
         bounds={label: (lower, upper) for label, (lower, upper) in description["bounds"].items()},
         evidence=evidence and Evidence(**_fields_of(Evidence, evidence)),
         p_value=p_value and PValue(**_fields_of(PValue, p_value)),
+    )
+
+
+def stored_findings(description: Mapping[str, Any]) -> tuple[Finding, ...]:
+    """The key "findings" is optional. Without it there are only the sentences."""
+    if "findings" not in description:
+        return from_sentences(description.get("problems", ()), description.get("notes", ()))
+    return tuple(
+        Finding(**_fields_of(Finding, stored | {"quantities": tuple(stored["quantities"])}))
+        for stored in description["findings"]
     )
 
 

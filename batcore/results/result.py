@@ -17,6 +17,7 @@ from batcore.model.priors import Prior
 from batcore.results.band import Band, make_band
 from batcore.results.display import Answer, Block, plain
 from batcore.results.evidence import Evidence
+from batcore.results.findings import Finding, from_sentences
 from batcore.results.foreign_draws import checked_bounds, checked_draws
 from batcore.results.joint import Joint
 from batcore.results.marginal import Marginal
@@ -46,8 +47,8 @@ class Result(Answer):
         The log of likelihood times prior at each draw; None where it is not known.
     mode
         The global mode by name, with the fixed parameters: the best draw, polished.
-    problems, notes
-        Sentences. Any problem makes `converged` false; notes only advise.
+    findings
+        Each `Finding` of the checks. `problems`, `notes` and `converged` follow from them.
     info
         The backend, seed, options, versions, evaluations and seconds, and the engine's own figures.
     evidence, p_value
@@ -74,8 +75,7 @@ class Result(Answer):
     _: KW_ONLY
     log_posterior: Array | None = None
     mode: Mapping[str, Any] = field(default_factory=dict)
-    problems: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     info: Mapping[str, Any] = field(default_factory=dict)
     evidence: Evidence | None = None
     p_value: PValue | None = None
@@ -101,8 +101,12 @@ class Result(Answer):
             "ess_limits",
         ):
             object.__setattr__(self, name, freeze(getattr(self, name)))
-        for name in ("problems", "notes"):
-            object.__setattr__(self, name, tuple(getattr(self, name)))
+        object.__setattr__(self, "findings", tuple(self.findings))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An old pickle has sentences in place of findings.
+        stored = from_sentences(state.pop("problems", ()), state.pop("notes", ()))
+        self.__dict__.update({"findings": stored} | state)
 
     @classmethod
     def from_draws(
@@ -133,14 +137,23 @@ class Result(Answer):
         )
         columns = result._columns()
         # A constant among others is a fixed parameter, not a stuck chain.
-        problems, notes = judge({label: c for label, c in columns.items() if np.ptp(c) > 0} or columns, {})
+        findings = judge({label: c for label, c in columns.items() if np.ptp(c) > 0} or columns, {})
         return dataclasses.replace(
             result,
             bounds=checked_bounds(bounds or {}, result._layout, columns),
             mode={name: values[best] for name, values in arrays.items()} if best else {},
-            problems=tuple(problems),
-            notes=tuple(notes),
+            findings=tuple(findings),
         )
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """The sentences of the findings that make `converged` false."""
+        return tuple(finding.sentence for finding in self.findings if finding.is_problem)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The sentences of the findings that only advise."""
+        return tuple(finding.sentence for finding in self.findings if not finding.is_problem)
 
     @property
     def converged(self) -> bool:
@@ -294,6 +307,7 @@ class Result(Answer):
                 "parameters": {
                     label: self[label]._figures(probabilities, limit_probability) for label in self.names
                 },
+                "findings": [dataclasses.asdict(finding) for finding in self.findings],
                 "correlation": self.correlation(),
                 "priors": {name: repr(prior) for name, prior in self.priors.items()},
             }

@@ -12,6 +12,7 @@ from batcore.model.black_box import BlackBox
 from batcore.model.model import Model
 from batcore.model.priors import Prior, as_prior
 from batcore.results.evidence import Evidence
+from batcore.results.findings import distinct, note
 from batcore.results.verdict import FEWEST_ESS, judge
 from batcore.results.weighted import Weighted
 from batcore.stats.ascent import polish
@@ -59,12 +60,12 @@ def reweight(result: "Result", given: Mapping[str, Any]) -> "Result":
         p_value=None,
         ess_limits=ess_limits,
     )
-    problems, notes = judge(changed._columns(sampled_only=True), ess_limits)
+    # The run's own problems stand, and make new ones of the same draws redundant.
+    judged = judge(changed._columns(sampled_only=True), ess_limits)
+    judged = [finding for finding in judged if result.converged or not finding.is_problem]
     origin = f"Reweighted to {', '.join(f'{name} ~ {prior!r}' for name, prior in new.items())}."
     return dataclasses.replace(
-        changed,
-        problems=result.problems or tuple(problems),
-        notes=tuple(dict.fromkeys([*result.notes, origin, *notes])),
+        changed, findings=distinct([*result.findings, note("reweighted", origin), *judged])
     )
 
 

@@ -11,6 +11,7 @@ from batcore.io.atomic import taking_turns
 from batcore.io.opening import kind_of, read_bytes, reading
 from batcore.io.root_objects import open_root
 from batcore.results import arviz_layout, root_layout
+from batcore.results.findings import note
 from batcore.results.result import Result
 
 
@@ -81,7 +82,7 @@ def _from_cpp_bat(file: Any, model: str | None, path: Path) -> Result:
         result,
         mode={**result.mode, **chains.fixed},
         fixed=chains.fixed,
-        notes=(*result.notes, *chains.notes),
+        findings=(*result.findings, *(note("imported", text) for text in chains.notes)),
         statistics=chains.statistics,
         info={"backend": "C++ BAT"},
     )

@@ -3,19 +3,24 @@
 import math
 from collections.abc import Mapping
 
+from batcore.results.findings import Finding, note, problem
 from batcore.stats import diagnostics
 from batcore.stats.types import Array
 
+# Vehtari et al. (2021), Bayesian Analysis 16, 667, ask for the good values. The others are our limits of what
+# is usable: with 100 effective draws, a mean is known to a tenth of the rms.
 WORST_R_HAT, GOOD_R_HAT = 1.05, 1.01
 FEWEST_ESS, GOOD_ESS = 100, 400
+FEWEST_DRAWS = 8  # In a chain. Each half needs four for an autocorrelation.
 
 
-def judge(columns: Mapping[str, Array], ess_limits: Mapping[str, float]) -> tuple[list[str], list[str]]:
-    """Return the problems, which make `converged` false, and the notes, which only advise."""
+def judge(columns: Mapping[str, Array], ess_limits: Mapping[str, float]) -> list[Finding]:
+    """Return what R-hat and the ESS say about the chains of each label."""
     r_hats, sizes, stuck = {}, {}, []
     for label, chains in columns.items():
-        if chains.shape[1] < 8:
-            return [f"With {chains.shape[1]} draws in each chain, convergence cannot be judged."], []
+        if chains.shape[1] < FEWEST_DRAWS:
+            text = f"With {chains.shape[1]} draws in each chain, convergence cannot be judged."
+            return [problem("too_short", text)]
         r_hats[label] = diagnostics.r_hat(chains)
         sizes[label] = min(diagnostics.bulk_ess(diagnostics.thinned(chains)), ess_limits.get(label, math.inf))
         if sizes[label] < 2 * GOOD_ESS:
@@ -24,24 +29,29 @@ def judge(columns: Mapping[str, Array], ess_limits: Mapping[str, float]) -> tupl
         if math.isnan(r_hats[label]) or math.isnan(sizes[label]):
             stuck.append(label)
             del r_hats[label], sizes[label]
-    problems = [f"The chains never moved in {_some(stuck)}."] if stuck else []
-    notes = []
-    if r_hats:
-        worst = sorted(r_hats, key=lambda label: -r_hats[label])
-        found = f"R-hat is {r_hats[worst[0]]:.3f} for {worst[0]}"
-        if r_hats[worst[0]] > WORST_R_HAT:
-            others = _also([label for label in worst[1:] if r_hats[label] > WORST_R_HAT])
-            problems.append(f"The chains disagree: {found}, above {WORST_R_HAT}{others}.")
-        elif r_hats[worst[0]] > GOOD_R_HAT:
-            notes.append(f"{found}, above {GOOD_R_HAT}. More draws are advised.")
-        worst = sorted(sizes, key=lambda label: sizes[label])
-        found = f"ESS is {sizes[worst[0]]:.0f} for {worst[0]}"
-        if sizes[worst[0]] < FEWEST_ESS:
-            others = _also([label for label in worst[1:] if sizes[label] < FEWEST_ESS])
-            problems.append(f"There are too few effective draws: the {found}, below {FEWEST_ESS}{others}.")
-        elif sizes[worst[0]] < GOOD_ESS:
-            notes.append(f"The {found}, below {GOOD_ESS}. More draws are advised.")
-    return problems, notes
+    found = [problem("stuck", f"The chains never moved in {_some(stuck)}.", *stuck)] if stuck else []
+    return found + _disagreement(r_hats) + _few_draws(sizes)
+
+
+def _disagreement(r_hats: Mapping[str, float]) -> list[Finding]:
+    high = sorted((label for label in r_hats if r_hats[label] > GOOD_R_HAT), key=lambda label: -r_hats[label])
+    if not high:
+        return []
+    found = f"R-hat is {r_hats[high[0]]:.3f} for {high[0]}"
+    if bad := [label for label in high if r_hats[label] > WORST_R_HAT]:
+        return [problem("r_hat", f"The chains disagree: {found}, above {WORST_R_HAT}{_also(bad[1:])}.", *bad)]
+    return [note("r_hat", f"{found}, above {GOOD_R_HAT}. More draws are advised.", *high)]
+
+
+def _few_draws(sizes: Mapping[str, float]) -> list[Finding]:
+    low = sorted((label for label in sizes if sizes[label] < GOOD_ESS), key=lambda label: sizes[label])
+    if not low:
+        return []
+    found = f"ESS is {sizes[low[0]]:.0f} for {low[0]}"
+    if bad := [label for label in low if sizes[label] < FEWEST_ESS]:
+        text = f"There are too few effective draws: the {found}, below {FEWEST_ESS}{_also(bad[1:])}."
+        return [problem("ess", text, *bad)]
+    return [note("ess", f"The {found}, below {GOOD_ESS}. More draws are advised.", *low)]
 
 
 def _some(labels: list[str]) -> str:

@@ -11,6 +11,7 @@ from batcore.model.model import Model
 from batcore.model.priors import Prior
 from batcore.model.separate_priors import SeparatePriors
 from batcore.plugin.contract import Draws
+from batcore.results.findings import problem
 from batcore.results.result import Result
 from batcore.results.verdict import judge
 from batcore.results.weighted import Weighted
@@ -83,7 +84,8 @@ def judged_result(
         model=model,
     )
     limits = dict.fromkeys(result.names, ess_limit) if weighted else {}
-    problems, notes = ([UNTUNED], []) if draws.warmup else judge(result._columns(sampled_only=True), limits)
-    return dataclasses.replace(
-        result, problems=(*problems, *draws.problems, *draws.doubts), notes=tuple(notes), ess_limits=limits
+    findings = (
+        [problem("untuned", UNTUNED)] if draws.warmup else judge(result._columns(sampled_only=True), limits)
     )
+    findings += [problem("engine", text) for text in (*draws.problems, *draws.doubts)]
+    return dataclasses.replace(result, findings=tuple(findings), ess_limits=limits)

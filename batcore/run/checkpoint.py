@@ -17,6 +17,7 @@ from batcore.model.priors import prior_from_dict
 from batcore.plugin.contract import Draws, Integral
 from batcore.plugin.target import Target
 from batcore.results.display import plain
+from batcore.results.findings import problem
 from batcore.results.result import Result
 from batcore.run import identity
 from batcore.run.assembly import equally_weighted, judged_result
@@ -192,7 +193,10 @@ def load_checkpoint(path: str | os.PathLike[str], model: Model | None = None) ->
     info = {name: run[name] for name in ("backend", "seed", "thin", "compiled")}
     info |= {"options": options, "versions": header["versions"], "incomplete": True}
     return dataclasses.replace(
-        result, name=stored["name"], problems=(incomplete, *result.problems), info={**draws.info, **info}
+        result,
+        name=stored["name"],
+        findings=(problem("incomplete", incomplete), *result.findings),
+        info={**draws.info, **info},
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from batcore.errors import BackendError
 from batcore.plugin.contract import Draws
 from batcore.plugin.target import Target
+from batcore.results.findings import Finding, note
 from batcore.run.assembly import equally_weighted
 from batcore.run.blocks import Collection, checked_block
 from batcore.run.calling import blaming
@@ -35,7 +36,7 @@ class Run:
     evaluations: int
     start: Array | None
     stopped: str | None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
 
 def run_sampler(
@@ -59,7 +60,10 @@ def run_sampler(
         found = _worst_ess(request, run.draws)
     if found < request.ess:
         run.notes.append(
-            f"The ESS reached is {found:,.0f}, short of the {request.ess:,.0f} that was asked for."
+            note(
+                "ess_goal",
+                f"The ESS reached is {found:,.0f}, short of the {request.ess:,.0f} that was asked for.",
+            )
         )
     return run
 
@@ -105,7 +109,11 @@ def _run_once(
     if not collection.has_draws:
         raise BackendError(f"{request.sampler} gave no draws.")
     length = min(goal.due, draws or goal.due) if goal and stopped == "ess" else draws
-    notes = [f"The run was stopped early, by {stopped}."] if stopped in ("max_time", "callback") else []
+    notes = (
+        [note("stopped_early", f"The run was stopped early, by {stopped}.")]
+        if stopped in ("max_time", "callback")
+        else []
+    )
     return Run(collection.finish(length), target.evaluations - before, start, stopped, notes)
 
 

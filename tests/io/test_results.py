@@ -15,6 +15,7 @@ from scipy import stats
 import batcore as bat
 from batcore.io import limits
 from batcore.results import description
+from batcore.results.findings import note, problem
 from batcore.results.weighted import Weighted
 
 ODD_NAMES = ["chain", "draw", "lambda", "σ", "a/b", "a_b", "$x_1", "<b>", "=1+1", "theta_2", "theta_dim_0"]
@@ -41,8 +42,7 @@ def full_result():
         name="σ <b>",
         priors={"s": scipy_prior, "m": bat.Flat(size=(2, 1))},
         fixed={"n": 3, "v": np.array([1.5, np.inf])},
-        problems=("A mode was missed.",),
-        notes=("A note.",),
+        findings=(problem("missed_mode", "A mode was missed."), note("ess", "A note.", "s")),
         info={"backend": "some", "seed": 2**100, "options": {"step": [0.1, 0.2]}},
         evidence=bat.Evidence(-np.inf, 0.0, info={"backend": "importance"}),
         p_value=bat.PValue(0.25, 0.01, edges=np.arange(3.0), density=np.ones(2) / 2),
@@ -56,7 +56,7 @@ def assert_same(loaded, result):
     assert loaded.summary() == result.summary()
     for field in ("draws", "log_posterior", "statistics", "mode", "fixed", "bounds", "ess_limits"):
         np.testing.assert_equal(getattr(loaded, field), getattr(result, field), err_msg=field)
-    for key in ("names", "info", "evidence", "p_value", "priors"):
+    for key in ("names", "findings", "info", "evidence", "p_value", "priors"):
         assert loaded.to_dict()[key] == result.to_dict()[key]
     np.testing.assert_equal(
         loaded.weighted and vars(loaded.weighted), result.weighted and vars(result.weighted)

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import batcore as bat
+from batcore.results.findings import problem
 from fits import KINDS, PRIORS, TRUTH, build
 from reference import exact_answers, paper_model
 
@@ -187,7 +188,7 @@ def test_the_predictive_form_averages_over_the_posterior():
 def test_the_mode_of_a_result_is_used_only_if_it_converged():
     model, draws = chi2_of_14(), {"a": np.zeros((1, 9)), "b": np.zeros((1, 9))}
     assert bat.p_value(model, mode=bat.Result(draws, mode={"a": 2, "b": 2})).chi2 == pytest.approx(24)
-    stuck = bat.Result(draws, mode={"a": 2, "b": 2}, problems=("A chain is stuck.",))
+    stuck = bat.Result(draws, mode={"a": 2, "b": 2}, findings=(problem("stuck", "A chain is stuck."),))
     assert bat.p_value(model, mode=stuck, seed=1).chi2 == pytest.approx(14)
 
 

@@ -1,0 +1,123 @@
+"""What a check can find, and the one table of its codes. docs/not-converged.md explains each code."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that a check found. `Result.findings` lists them; the constructor is not public.
+
+    Attributes
+    ----------
+    code
+        A stable name for the kind of finding, such as "r_hat". The manual lists them all.
+    quantities
+        The labels of the quantities that it touches. If there are none, it touches all.
+    sentence, advice
+        What was found, and what to try.
+    is_problem
+        A problem makes `Result.converged` false. Any other finding is a note.
+
+    Examples
+    --------
+    >>> result = bat.Result.from_draws({"x": np.arange(2000.0).reshape(2, 1000)})
+    >>> [(finding.code, finding.quantities) for finding in result.findings]
+    [('r_hat', ('x',)), ('ess', ('x',))]
+    """
+
+    code: str
+    quantities: tuple[str, ...]
+    sentence: str
+    advice: str
+    is_problem: bool
+
+
+class Code(NamedTuple):
+    meaning: str
+    advice: str
+
+
+CODES = {
+    "too_short": Code("The chains are too short to be judged.", "Ask for more draws."),
+    "stuck": Code(
+        "The chains never moved in a parameter.",
+        "Check that the likelihood is finite around the start, or try another backend.",
+    ),
+    "r_hat": Code("The chains, or their halves, disagree.", "Ask for more draws, or try another backend."),
+    "ess": Code("There are few effective draws.", "Ask for more draws, or try another backend."),
+    "untuned": Code("The run ended while the sampler was still tuning.", "Allow the run more time."),
+    "engine": Code(
+        "The engine reported a fault of its own.", "Do what the sentence says, or try another backend."
+    ),
+    "divergences": Code(
+        "Another program's sampler diverged.",
+        "Sample again with smaller steps, or with a model that has no funnel or hard edge.",
+    ),
+    "missed_mode": Code(
+        "No chain visited a mode that holds an appreciable share of the posterior.",
+        "Use a backend that weighs separate modes, such as mixture or dynesty.",
+    ),
+    "misweighed_mode": Code(
+        "The share of the draws in a mode is not that mode's share of the posterior.",
+        "Use a backend that weighs separate modes, such as mixture or dynesty.",
+    ),
+    "not_searched": Code(
+        "The run was cut short, so missed modes were not looked for.", "Allow the run more time."
+    ),
+    "far_tail": Code(
+        "A light region far from the draws widens the rms.",
+        "Quote the median and intervals, or narrow the prior if that region is not meant.",
+    ),
+    "nan": Code(
+        "Points were rejected because the likelihood was NaN or +inf there.",
+        'Mend the likelihood or narrow the priors. If it is meant, pass on_nan="reject" to Model.',
+    ),
+    "coarse_integral": Code(
+        "A ready likelihood's numerical integral is not accurate at the draws.",
+        "Do what the sentence says, and sample again.",
+    ),
+    "ess_goal": Code(
+        "The run ended short of the ESS that was asked for.", "Allow more time, or try another backend."
+    ),
+    "stopped_early": Code(
+        "A time limit or a callback stopped the run.", "Nothing, unless the errors are too large."
+    ),
+    "incomplete": Code(
+        "The draws are those of an unfinished checkpoint.", "Call sample again with that checkpoint."
+    ),
+    "reweighted": Code(
+        "The draws were reweighted to other priors.", "Sample again with them if the errors are too large."
+    ),
+    "imported": Code(
+        "Something is to be said about another program's file.", "Check the file against the sentence."
+    ),
+    "stored": Code("A sentence that was saved without a code.", "Do what the sentence says."),
+}
+
+
+def problem(code: str, sentence: str, *quantities: str) -> Finding:
+    """A finding that makes the run not converged."""
+    return _finding(code, sentence, quantities, is_problem=True)
+
+
+def note(code: str, sentence: str, *quantities: str) -> Finding:
+    """A finding that only advises."""
+    return _finding(code, sentence, quantities, is_problem=False)
+
+
+def from_sentences(problems: Iterable[str], notes: Iterable[str]) -> tuple[Finding, ...]:
+    """The findings of a file or a pickle that holds only their sentences."""
+    return (*(problem("stored", text) for text in problems), *(note("stored", text) for text in notes))
+
+
+def distinct(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    """The findings in their order, with each sentence only once."""
+    return tuple({finding.sentence: finding for finding in findings}.values())
+
+
+def _finding(code: str, sentence: str, quantities: tuple[str, ...], is_problem: bool) -> Finding:
+    if code not in CODES:
+        raise ValueError(f"{code!r} is no code of a finding. Add it to CODES and to the manual.")
+    return Finding(code, quantities, sentence, CODES[code].advice, is_problem)
