@@ -17,8 +17,8 @@ from batcore_dynesty.slices import QueuedSlices
 
 # By whether the likelihood is compiled.
 MOST_PRIOR_DRAWS = {True: 20_000_000, False: 2_000_000}
-# Within this of 1, floats no longer resolve the cube.
-CUBE_EDGE = 1e-14
+# Within this of 1, floats no longer resolve the cube. A thousandth of the posterior may lie there.
+CUBE_EDGE, EDGE_SHARE = 1e-14, 1e-3
 
 
 class Outcome(NamedTuple):
@@ -82,7 +82,7 @@ class Run:
         problems = []
         if not is_flat and self._log_remainder > max(10 * self._settings.of_run["dlogz"], 1):
             problems.append("A run was cut short, before it had reached most of the posterior.")
-        if (at_edge := weights @ (results.samples_u > 1 - CUBE_EDGE) > 1e-3).any():
+        if (at_edge := weights @ (results.samples_u > 1 - CUBE_EDGE) > EDGE_SHARE).any():
             problems.append(
                 f"The posterior of {self._target.names[np.argmax(at_edge)]} lies too far out in its prior's "
                 "tail for nested sampling. Widen that prior, or use another backend."

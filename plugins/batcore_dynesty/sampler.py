@@ -1,4 +1,9 @@
-"""Independent nested-sampling runs, and what they say together."""
+"""Independent runs of nested sampling, and what they say together.
+
+A run keeps replacing the lowest of its live points by a prior draw of higher likelihood. Each step shrinks the prior
+volume by a known factor on average, which gives ln Z and the points' weights: Skilling, "Nested sampling for general
+Bayesian computation" (2006).
+"""
 
 import math
 from collections.abc import Iterator

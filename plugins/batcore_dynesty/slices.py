@@ -1,4 +1,8 @@
-"""dynesty's "rslice" proposal, for its whole queue at once, since a target is fast only on batches."""
+"""dynesty's "rslice" proposal, for its whole queue at once, since a target is fast only on batches.
+
+Along a random direction, an interval is stepped out until both ends lie below the likelihood's level, and shrunk
+until a uniform draw from it lies above: Neal, "Slice sampling" (2003), figures 3 and 5.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +12,7 @@ from dynesty.internal_samplers import RSliceSampler, SamplerReturn
 
 from batcore.plugin import Array
 
-# Each bounds one slice's rounds, as in Neal's "Slice sampling" (2003), figure 3.
+# The expansions are shared at random between the two ends, which keeps a slice that is cut short reversible.
 MOST_EXPANSIONS = 200
 MOST_CONTRACTIONS = 200
 JUMPS = 24

@@ -6,7 +6,7 @@ import numpy as np
 
 from batcore.plugin import Array, StudentMixture, Target
 
-# Among more walls than this, too many proposals fall outside.
+# With more bounded parameters than this, too many proposals would fall outside, so those are transformed too.
 MOST_WALLED = 10
 
 
@@ -19,6 +19,7 @@ class Coordinates:
 
     def __init__(self, target: Target):
         self._target, self._space = target, target.unconstrained
+        # A prior is taken as flat if it is equal at three points. A mistake would cost speed, and bias nothing.
         shifts = np.concatenate([step * np.eye(target.dim) for step in (0, -1.3, 0.7)])
         densities = target.log_prior(self._space.to_points(shifts)).reshape(3, -1)
         is_flat = np.ptp(densities, axis=0) == 0

@@ -1,4 +1,7 @@
-"""Several independent ensembles in one `EnsembleSampler`, so that their proposals make one batch."""
+"""Several independent ensembles in one `EnsembleSampler`, so that their proposals make one batch.
+
+The moves are emcee's: differential evolution (ter Braak, 2006) and the stretch move (Goodman and Weare, 2010).
+"""
 
 import copy
 from collections.abc import Callable, Iterable

@@ -1,4 +1,8 @@
-"""The warm-up and the main run of independent ensembles."""
+"""The warm-up and the main run of emcee (Foreman-Mackey et al., arXiv:1202.3665).
+
+Each walker of an ensemble steps along directions that the other walkers give, so the moves adapt to any linear
+correlation. One ensemble's walkers depend on each other, so each chain is an ensemble of its own.
+"""
 
 import functools
 import math
@@ -14,7 +18,10 @@ from batcore_emcee.coordinates import Coordinates
 LONGEST_BLOCK = {True: 100, False: 10}
 # Fewer steps than this cannot tell a stuck walker from an unlucky one.
 STEPS_TO_JUDGE = 200
+# A tenth of a healthy ensemble's acceptance.
 LOWEST_ACCEPTANCE = 0.02
+# A walker is stuck if it moves less than this share as often as its ensemble's median: a practical choice.
+STUCK_SHARE = 0.05
 
 State = dict[str, Any]
 
@@ -121,9 +128,10 @@ def _stranded(run: State) -> Array:
     """The walkers that hardly move, or that stay far below the rest of their ensemble."""
     heights, moved, dim = run["heights"] / run["tallied"], run["moved"], run["positions"].shape[2]
     low, middle, high = np.quantile(heights, [0.25, 0.5, 0.75], axis=1, keepdims=True)
-    # The log density of a Gaussian's draws has the variance dim / 2.
+    # A Gaussian's log density varies by sqrt(dim / 2), so allow about three times that and a margin. Other shapes
+    # vary more, which the quartiles show.
     is_deep = heights < middle - np.maximum(5 + 2 * math.sqrt(dim), 4 * (high - low))
-    return is_deep | (moved < 0.05 * np.median(moved, axis=1, keepdims=True))
+    return is_deep | (moved < STUCK_SHARE * np.median(moved, axis=1, keepdims=True))
 
 
 def _rescue(rng: np.random.Generator, run: State) -> None:

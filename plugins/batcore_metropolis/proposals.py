@@ -1,4 +1,8 @@
-"""The kinds of step, each with its way of tuning itself. What they have learnt is kept in the run's state."""
+"""The kinds of step, each with its way of tuning itself. What they have learnt is kept in the run's state.
+
+The multivariate step learns the posterior's covariance from the chains, as in Haario, Saksman and Tamminen, "An
+adaptive Metropolis algorithm" (2001), but only during the pre-run.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +15,8 @@ from batcore_metropolis.window import Window
 
 State = dict[str, Any]
 DEGREES_OF_FREEDOM = 5
+# Over sqrt(dim), the best scale for a Gaussian (Roberts, Gelman and Gilks, 1997).
+BEST_SCALE = 2.38
 
 
 class OneAtATime:
@@ -40,12 +46,8 @@ class Multivariate:
     @staticmethod
     def begin(state: State, window: Window) -> None:
         dim, chains = state["widths"].shape
-        # Roberts, Gelman and Gilks (1997) found this scale best for a Gaussian.
-        state |= {
-            "covariance": window.covariance,
-            "scales": np.full(chains, 2.38 / np.sqrt(dim)),
-            "updates": 1,
-        }
+        scales = np.full(chains, BEST_SCALE / np.sqrt(dim))
+        state |= {"covariance": window.covariance, "scales": scales, "updates": 1}
 
     def shifts(self, rng: np.random.Generator, state: State, iterations: int) -> Array:
         spreads = np.sqrt(np.diag(state["covariance"])) + 1e-150

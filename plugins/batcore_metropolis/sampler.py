@@ -1,4 +1,8 @@
-"""The pre-run and the main run."""
+"""The Metropolis algorithm as in Caldwell, Kollár and Kröninger, arXiv:0808.2552.
+
+A chain proposes a symmetric step, and takes it with the probability min(1, ratio of the posteriors). A pre-run tunes
+the steps until the chains agree, and the main run keeps them fixed.
+"""
 
 import numbers
 from collections.abc import Callable, Iterator, Mapping
@@ -53,10 +57,8 @@ def metropolis(
     Caldwell, Kollár and Kröninger, "BAT - The Bayesian Analysis Toolkit", arXiv:0808.2552.
     """
     min_prerun, max_prerun = whole_number("min_prerun", min_prerun, 0), whole_number("max_prerun", max_prerun)
-    tune_every, r_tolerance = (
-        whole_number("tune_every", tune_every, 2),
-        positive_number("r_tolerance", r_tolerance),
-    )
+    tune_every = whole_number("tune_every", tune_every, 2)
+    r_tolerance = positive_number("r_tolerance", r_tolerance)
     _check(proposal, efficiency, min_prerun, max_prerun)
     run = (
         dict(state)
@@ -109,7 +111,7 @@ def _check(proposal: Any, efficiency: Any, min_prerun: int, max_prerun: int) -> 
 
 
 def _first_state(target: Target, points: Array) -> State:
-    # Four scales are about as much of an unbounded prior as the range is of a flat one.
+    # The first steps span the prior: its range, or four of its scales if it has no ends.
     widths = np.where(np.isfinite(target.upper - target.lower), target.upper - target.lower, 4 * target.scale)
     return {
         "points": points,
@@ -154,9 +156,5 @@ def _prerun_report(target: Target, run: State, window: Window, r_tolerance: floa
         if r_values[worst] - 1 >= r_tolerance
         else "the proposal is not tuned"
     )
-    return {
-        "info": info,
-        "problems": []
-        if is_ready
-        else [f"The pre-run reached its limit of {run['iterations']:,} iterations, and {why}."],
-    }
+    problem = f"The pre-run reached its limit of {run['iterations']:,} iterations, and {why}."
+    return {"info": info, "problems": [] if is_ready else [problem]}

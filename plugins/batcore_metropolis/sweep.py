@@ -8,9 +8,6 @@ import numpy as np
 
 from batcore.plugin import Array, Target
 
-# XLA otherwise runs each operation of a small loop as a task of its own, which costs more than the arithmetic.
-COMPILER_OPTIONS: dict[str, Any] = {}
-
 
 class Chains(NamedTuple):
     """Where all the chains stand, and how many of their proposals gave NaN."""
@@ -49,9 +46,8 @@ def sweep(
         is_sound = values < np.inf
         accepted = is_sound & (log_uniform < values - chains.log_posterior)
         points = xp.where(accepted[:, None], proposed, chains.points)
-        return Chains(points, xp.where(accepted, values, chains.log_posterior), chains.nans + ~is_sound), (
-            accepted,
-        )
+        values = xp.where(accepted, values, chains.log_posterior)
+        return Chains(points, values, chains.nans + ~is_sound), (accepted,)
 
     chains, (accepted,) = scan(step, chains, (xp.arange(len(randoms[1])), *randoms))
     return chains, (chains.points, chains.log_posterior, accepted)
@@ -87,7 +83,7 @@ class Driver:
         iteration = functools.partial(
             sweep, jax.lax.scan, jax.vmap(self._target.compiled.log_posterior), self._propose
         )
-        return jax.jit(functools.partial(jax.lax.scan, iteration), compiler_options=COMPILER_OPTIONS)
+        return jax.jit(functools.partial(jax.lax.scan, iteration))
 
 
 def _loop(

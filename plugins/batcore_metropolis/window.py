@@ -1,4 +1,8 @@
-"""The statistics of the iterations between two tunings."""
+"""The statistics of the iterations between two tunings.
+
+The r-value compares the variance between the chains with that within them: Gelman and Rubin, "Inference from
+iterative simulation using multiple sequences" (1992).
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,8 @@
-"""Minuit as an optimiser, through iminuit."""
+"""Minuit as an optimiser, through iminuit: James and Roos, Computer Physics Communications 10, 343 (1975).
+
+MIGRAD is a quasi-Newton descent, and HESSE takes the curvature by finite differences. Both work in units of each
+parameter's width, since on large scales Minuit can report a minimum without having moved.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +20,9 @@ from batcore.plugin import (
     requires,
     whole_number,
 )
+
+# A limit this many widths away is never met, and Minuit's transformation for it would only cost digits.
+FARTHEST_LIMIT = 1e4
 
 
 @requires("iminuit")
@@ -47,11 +54,8 @@ def minuit(
     fit = Minuit(space.cost, np.zeros(target.dim))
     fit.errordef, fit.print_level = Minuit.LIKELIHOOD, 0
     fit.errors, fit.strategy, fit.tol = 0.5, strategy, positive_number("tolerance", tolerance)
-    # A limit that is very many widths away is never met, and its transformation would only cost digits.
-    lower, upper = (
-        np.where(np.abs(end) < 1e4, end, side)
-        for end, side in [(space.lower, -np.inf), (space.upper, np.inf)]
-    )
+    lower = np.where(np.abs(space.lower) < FARTHEST_LIMIT, space.lower, -np.inf)
+    upper = np.where(np.abs(space.upper) < FARTHEST_LIMIT, space.upper, np.inf)
     fit.limits = list(zip(lower, upper, strict=True))
     calls = None if max_evaluations is None else whole_number("max_evaluations", max_evaluations)
     fit.migrad(ncall=calls, iterate=5 if calls is None else 1)

@@ -1,7 +1,11 @@
-"""The sampler and the integrator."""
+"""The sampler and the integrator.
 
-import dataclasses
+Both learn a mixture of Student-t densities that is close to the posterior (`learning`), and freeze it. The sampler
+then proposes from it (`chains`), and the integrator takes the mean importance weight of its draws.
+"""
+
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +15,30 @@ from batcore.plugin import (
     Draws,
     InputError,
     Integral,
-    StudentMixture,
     Target,
     WeightSums,
     weighted_draws,
     whole_number,
 )
-from batcore_mixture.chains import IndependenceChains, LocalWalkers
-from batcore_mixture.learning import Learner
-from batcore_mixture.moves import Particles, evaluate
-from batcore_mixture.tempering import State
+from batcore_mixture.chains import WALKERS, IndependenceChains, LocalWalkers
+from batcore_mixture.learning import NO_PARTICLES, Learner, Learnt
+from batcore_mixture.moves import evaluate
+from batcore_mixture.stored import from_plain, to_plain
 
 LOCAL_STEPS = 600
 LOCAL_TUNING_BLOCKS = 4
+
+
+@dataclass
+class Run:
+    """All that a checkpoint holds of the sampler."""
+
+    learnt: Learnt = field(default_factory=Learnt)
+    chains: IndependenceChains | LocalWalkers | None = None
+    sums: WeightSums = field(default_factory=WeightSums)
+    tuning: int = 0  # The blocks of tuning that are left.
+    made: int = 0
+    accepted: float = 0.0
 
 
 def sample(
@@ -54,50 +69,46 @@ def sample(
     """
     if local_moves not in (None, True, False):
         raise InputError(f"local_moves must be True, False or None, but is {local_moves!r}.")
-    run: State = dict(state or {"learnt": {}})
-    learner = _learner(target, rng, run["learnt"], particles, components, start)
-    learnt = learner.state
-    while learnt.get("stage") != "done":
+    run: Run = from_plain(Run, state or {})
+    learner, learnt = _learner(target, rng, run.learnt, particles, components, start), run.learnt
+    space = target.standard_normal
+    while learnt.stage != "done":
         learner.step()
-        cloud = Particles(**learnt["cloud"])
-        points = target.standard_normal.to_points(cloud.z[np.arange(chains) % len(cloud.z)])
-        values = cloud.log_likelihood[np.arange(chains) % len(cloud.z)] + target.log_prior(points)
-        yield Draws(points[:, None], log_posterior=values[:, None], state=run, warmup=True)
+        shown = learnt.cloud[np.arange(chains) % len(learnt.cloud.z)]
+        points = space.to_points(shown.z)
+        values = shown.log_likelihood + target.log_prior(points)
+        yield Draws(points[:, None], log_posterior=values[:, None], state=to_plain(run), warmup=True)
 
-    mixture = StudentMixture(**learnt["mixture"])
-    is_local = learnt["fits_badly"] if local_moves is None else local_moves
-    kernel = (
-        LocalWalkers(target, mixture, chains, learnt["step"])
-        if is_local
-        else IndependenceChains(target, mixture, chains)
-    )
-    if "chains" not in run:
-        cloud = Particles(**learnt.pop("cloud"))
-        firsts = cloud[rng.integers(len(cloud.z), size=chains * kernel.walkers)]
+    mixture, is_local = learnt.mixture, learnt.fits_badly if local_moves is None else local_moves
+    walkers = WALKERS[target.is_compiled] if is_local else 1
+    if run.chains is None:
+        firsts = learnt.cloud[rng.integers(len(learnt.cloud.z), size=chains * walkers)]
+        learnt.cloud = NO_PARTICLES
         if start is not None:
-            firsts = evaluate(
-                target, np.repeat(target.standard_normal.from_points(start), kernel.walkers, axis=0)
-            )
-        tuning = LOCAL_TUNING_BLOCKS if is_local else int(start is not None)
-        run |= {"chains": kernel.begin(firsts), "sums": {}, "tuning": tuning, "made": 0, "accepted": 0.0}
-    while run["made"] < (draws or _default_draws(target, kernel.walkers)):
-        sums, tunes = WeightSums(**run["sums"]), run["tuning"] > 0
-        block, acceptance = kernel.advance(rng, run["chains"], sums, tunes)
-        run["sums"] = vars(sums)
-        if tunes:
-            run["tuning"] -= 1
-            yield dataclasses.replace(block, state=run, warmup=True)
+            firsts = evaluate(target, np.repeat(space.from_points(start), walkers, axis=0))
+        if is_local:
+            run.chains, run.tuning = LocalWalkers(firsts, learnt.step), LOCAL_TUNING_BLOCKS
+        else:
+            run.chains, run.tuning = IndependenceChains.begin(target, mixture, firsts), int(start is not None)
+    while run.made < (draws or _default_draws(target, walkers)):
+        block, acceptance = run.chains.advance(target, rng, mixture, run.sums, tunes=run.tuning > 0)
+        if run.tuning:
+            run.tuning -= 1
+            yield replace(block, state=to_plain(run), warmup=True)
             continue
-        run["made"] += block.points.shape[1]
-        run["accepted"] += acceptance * block.points.shape[1]
-        info = {
-            "acceptance": run["accepted"] / run["made"],
-            "components": len(mixture.shares),
-            "local_moves": is_local,
-        }
-        doubts = kernel.doubts(run["chains"], sums)
-        yield dataclasses.replace(
-            block, state=run, evidence=sums.integral(), info=info, problems=learnt["problems"], doubts=doubts
+        run.made += block.points.shape[1]
+        run.accepted += acceptance * block.points.shape[1]
+        yield replace(
+            block,
+            state=to_plain(run),
+            evidence=run.sums.integral(),
+            info={
+                "acceptance": run.accepted / run.made,
+                "components": len(mixture.shares),
+                "local_moves": is_local,
+            },
+            problems=learnt.problems,
+            doubts=run.chains.doubts(run.sums),
         )
 
 
@@ -121,20 +132,20 @@ def integrate(
     evaluations = (
         4 * _default_draws(target, 1) if evaluations is None else whole_number("evaluations", evaluations)
     )
-    learner, sums = _learner(target, rng, {}, particles, components, None), WeightSums()
-    while learner.state.get("stage") != "done":
+    learnt, sums = Learnt(), WeightSums()
+    learner = _learner(target, rng, learnt, particles, components, None)
+    while learnt.stage != "done":
         learner.step()
-    mixture = StudentMixture(**learner.state["mixture"])
     for done in range(0, evaluations, batch := 400_000 // max(target.dim, 5)):
-        sums.add(weighted_draws(target, rng, mixture, min(batch, evaluations - done))[1])
+        sums.add(weighted_draws(target, rng, learnt.mixture, min(batch, evaluations - done))[1])
     integral = sums.integral()
-    return dataclasses.replace(integral, problems=[*integral.problems, *learner.state["problems"]])
+    return replace(integral, problems=[*integral.problems, *learnt.problems])
 
 
 def _learner(
     target: Target,
     rng: np.random.Generator,
-    state: State,
+    learnt: Learnt,
     particles: int | None,
     components: int,
     start: Array | None,
@@ -143,7 +154,7 @@ def _learner(
     if particles is None:
         particles = min(max(300 * target.dim, 1500), 4000) if target.is_compiled else 150 + 50 * target.dim
     particles = whole_number("particles", particles, 4 * target.dim + 20)
-    return Learner(target, rng, state, particles, whole_number("components", components), start)
+    return Learner(target, rng, learnt, particles, whole_number("components", components), start)
 
 
 def _default_draws(target: Target, walkers: int) -> int:

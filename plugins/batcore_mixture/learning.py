@@ -1,11 +1,15 @@
-"""Learning the proposal, in short steps, so that a run can be saved and resumed between any two.
+"""Learning the proposal, in short stages, so that a run can be saved and resumed between any two.
 
-Independent fits each temper their own particles. With a component on every peak that a search finds, they are
-pooled, and compared: while the newest fit has found mass that all the others missed, another is made. The pooled
-mixture is then refitted to its own weighted draws until it stops improving.
+Independent fits each temper their own particles, and are pooled with a component on every peak that a search finds.
+While the newest fit has found mass that all the others missed, another is made. The pooled mixture is then refitted
+to its own weighted draws until it stops improving, as in Cappé et al., "Adaptive importance sampling in general
+mixture classes" (2008). The schedule is our own. It can bias nothing, since the mixture is frozen before any draw
+counts, and the thresholds here are practical choices that decide only how good a proposal it is.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, TypedDict
 
 import numpy as np
 
@@ -21,138 +25,157 @@ from batcore.plugin import (
     weighted_draws,
     with_prior,
 )
-from batcore_mixture import tempering
-from batcore_mixture.moves import GRADIENT_DIM, Particles, evaluate, local_move, uses_gradient
-from batcore_mixture.tempering import State
+from batcore_mixture.moves import FIRST_STEP, GRADIENT_DIM, Particles, evaluate, local_move, uses_gradient
+from batcore_mixture.tempering import Tempering, fit_distinct
 
 FEWEST_FITS, MOST_FITS = 2, 5
 MOST_TEMPERATURES = 400
 MOST_ROUNDS = {True: 16, False: 6}  # By whether the likelihood is compiled.
-# The mixture is too thin if this share of the explorers' steps lie where it has missed the posterior.
-STRAYED_SHARE = 0.01
-# A fit has missed the points whose weights under it are this many times the mean.
+# A peak this far below the heaviest, in log mass, holds 3e-7 as much and gets no component.
+NEGLIGIBLE_LOG_MASS = 15
+# A proposal has missed a point whose weight is this many times the mean: a chain would stick there about as long.
 MISSED_WEIGHT = 300.0
-MISSED_SHARE = 0.02
-# Below this efficiency of the weights, the mixture is no sampler by itself.
-POOR_EFFICIENCY = 0.08
+# Another fit is made if the earlier ones missed this share of the mass, shown by at least so many points.
+MISSED_SHARE, MISSED_POINTS = 0.02, 8
+# The mixture is too thin if this share of the explorers' steps lie at points that it has missed.
+STRAYED_SHARE = 0.01
+# Below the first efficiency of its weights, a mixture is no sampler by itself. Below the second it covers too little
+# to compare fits by, and one that is still below the third after some rounds is given up.
+POOR_EFFICIENCY, COMPARABLE_EFFICIENCY, HOPELESS_EFFICIENCY = 0.08, 0.02, 0.01
+PATIENT_ROUNDS = 5
+# A round has gained nothing unless it raises the efficiency by this factor.
+LEAST_GAIN = 1.1
+# Chains start from a round's draws only if this many of them count, as `WeightSums` asks of an integral.
+FEWEST_FOR_STARTS = 100
 # Above this many parameters tempering is slow and finds few modes, so it is skipped if the peaks fit well.
 TEMPERED_DIM = 20
+
+NO_MIXTURE = StudentMixture(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
+NO_PARTICLES = Particles(np.empty((0, 0)), np.empty(0))
+
+Stage = Literal["search", "begin", "temper", "pool", "refine", "done"]
+
+
+class Round(TypedDict):
+    efficiency: float
+    is_thin: bool
+
+
+@dataclass
+class Learnt:
+    """What is known so far. Once the stage is "done", `mixture` is final."""
+
+    stage: Stage = "search"
+    mixture: StudentMixture = NO_MIXTURE
+    fits_badly: bool = False
+    problems: list[str] = field(default_factory=list)
+    cloud: Particles = NO_PARTICLES  # The best points so far, from which the chains will start.
+    step: float = FIRST_STEP  # Of local moves.
+    peaks: StudentMixture = NO_MIXTURE
+    tempering: Tempering | None = None  # The fit that is under way, and its count of temperatures.
+    temperatures: int = 0
+    fits: list[StudentMixture] = field(default_factory=list)  # The finished fits, and their particles.
+    fitted: list[Particles] = field(default_factory=list)
+    rounds: list[Round] = field(default_factory=list)
+    memory: dict[str, Array] = field(default_factory=dict)  # That of `improve_mixture`.
 
 
 @dataclass
 class Learner:
-    """`state["stage"]` names the method to call next, and is "done" once `state["mixture"]` is final."""
+    """Each stage updates `learnt`, and returns the name of the next."""
 
     target: Target
     rng: np.random.Generator
-    state: State
+    learnt: Learnt
     particles: int
     components: int
     start: Array | None
 
     def step(self) -> None:
-        getattr(self, "_" + self.state.setdefault("stage", "search"))()
+        self.learnt.stage = STAGES[self.learnt.stage](self)
 
-    @property
-    def _round_size(self) -> int:
-        return max(self.target.affordable(20, 6) * self.particles, 3 * self.target.dim**2)
-
-    def _search(self) -> None:
+    def find_peaks(self) -> Stage:
         peaks = self.target.find_peaks(self.rng, also_from=self.start)
-        around = mixture_around(
-            self.target, [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - 15]
-        )
-        self.state |= {
-            "peaks": vars_of(around),
-            "fits": [],
-            "fitted": [],
-            "rounds": [],
-            "problems": [],
-            "step": 0.5,
-        }
-        self.state["cloud"] = vars(evaluate(self.target, around.centers))
+        heavy = [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE_LOG_MASS]
+        self.learnt.peaks = mixture_around(self.target, heavy)
+        self.learnt.cloud = evaluate(self.target, self.learnt.peaks.centers)
         if self.target.dim > TEMPERED_DIM:
-            z, log_weights = weighted_draws(self.target, self.rng, with_prior(around), self.particles)
-            if _sums(log_weights).efficiency > POOR_EFFICIENCY:
-                self._keep_cloud(z, log_weights, with_prior(around))
-                self.state |= {"stage": "refine", "mixture": vars_of(with_prior(around))}
-                return
-        self.state["stage"] = "begin"
+            mixture = with_prior(self.learnt.peaks)
+            z, log_weights, sums = self._draw(mixture, self.particles)
+            if sums.efficiency > POOR_EFFICIENCY:
+                self._keep_cloud(z, log_weights, mixture)
+                self.learnt.mixture = mixture
+                return "refine"
+        return "begin"
 
-    def _begin(self) -> None:
-        count = self.particles * 2 ** max(len(self.state["fits"]) + 1 - FEWEST_FITS, 0)
-        self.state |= {
-            "stage": "temper",
-            "tempering": tempering.begin(self.target, self.rng, count),
-            "temperatures": 0,
-        }
+    def begin_fit(self) -> Stage:
+        """Each fit beyond the fewest has twice the particles of the one before."""
+        count = self.particles * 2 ** max(len(self.learnt.fits) + 1 - FEWEST_FITS, 0)
+        self.learnt.tempering, self.learnt.temperatures = Tempering.begin(self.target, self.rng, count), 0
+        return "temper"
 
-    def _temper(self) -> None:
-        run = self.state["tempering"]
-        mixture = tempering.advance(self.target, self.rng, run, self.components)
-        self.state["temperatures"] += 1
-        self.state["cloud"] = vars(Particles(**run["particles"])[:: max(len(run["particles"]["z"]) // 64, 1)])
-        if run["power"] == 1 or self.state["temperatures"] == MOST_TEMPERATURES:
-            if run["power"] < 1:
-                self.state["problems"] = [
-                    f"Tempering did not reach the posterior in {MOST_TEMPERATURES} steps."
-                ]
-            self.state["fits"].append(vars_of(mixture))
-            self.state["fitted"].append(self.state.pop("tempering")["particles"])
-            self.state |= {
-                "stage": "pool" if len(self.state["fits"]) >= FEWEST_FITS else "begin",
-                "step": run["step"],
-            }
+    def temper(self) -> Stage:
+        learnt, run = self.learnt, self.learnt.tempering
+        assert run is not None
+        mixture = run.advance(self.target, self.rng, self.components)
+        learnt.temperatures += 1
+        learnt.cloud = run.particles[:: max(len(run.particles.z) // 64, 1)]
+        if run.power < 1:
+            if learnt.temperatures < MOST_TEMPERATURES:
+                return "temper"
+            learnt.problems = [f"Tempering did not reach the posterior in {MOST_TEMPERATURES} steps."]
+        learnt.fits.append(mixture)
+        learnt.fitted.append(run.particles)
+        learnt.tempering, learnt.step = None, run.step
+        return "pool" if len(learnt.fits) >= FEWEST_FITS else "begin"
 
-    def _pool(self) -> None:
-        *earlier, newest = (StudentMixture(**fit) for fit in self.state["fits"])
-        known = StudentMixture.join(
-            [*earlier, StudentMixture(**self.state["peaks"])], [1] * len(earlier) + [0.5]
-        )
-        pooled = with_prior(StudentMixture.join([known, newest], [len(earlier) + 0.5, 1]))
-        z, log_weights = weighted_draws(self.target, self.rng, pooled, self._round_size)
-        sums = _sums(log_weights)
-        # Fits can be compared only where together they cover the posterior. In a funnel each just gets further in.
-        if sums.efficiency > POOR_EFFICIENCY / 4:
+    def pool_fits(self) -> Stage:
+        learnt = self.learnt
+        *earlier, newest = learnt.fits
+        known = StudentMixture.join([*earlier, learnt.peaks], [1] * len(earlier) + [0.5])
+        learnt.mixture = pooled = with_prior(StudentMixture.join([known, newest], [len(earlier) + 0.5, 1]))
+        z, log_weights, sums = self._draw(pooled)
+        # Fits that together cover little, as in a funnel, always differ: each just gets further in.
+        if sums.efficiency > COMPARABLE_EFFICIENCY:
             relative = log_weights - sums.integral().log_evidence
             is_new = relative + pooled.log_density(z) - known.log_density(z) > np.log(MISSED_WEIGHT)
-            # Clipped, so that one stray point is not taken for a mode.
-            if (
-                np.exp(np.minimum(relative[is_new], np.log(MISSED_SHARE * len(z) / 8))).sum() / len(z)
-                > MISSED_SHARE
-            ):
-                if len(self.state["fits"]) < MOST_FITS:
-                    self.state["stage"] = "begin"
-                    return
-                self.state["problems"] = [
+            clipped = np.minimum(relative[is_new], np.log(MISSED_SHARE * len(z) / MISSED_POINTS))
+            if np.exp(clipped).sum() / len(z) > MISSED_SHARE:
+                if len(learnt.fits) < MOST_FITS:
+                    return "begin"
+                learnt.problems = [
                     f"Each of {MOST_FITS} independent fits found modes that the others had missed."
                 ]
-        cloud = _joined(self.state.pop("fitted"))
-        self.state |= {"stage": "refine", "cloud": vars(cloud), "fits": []}
-        self._improve(pooled, z, log_weights)
+        learnt.cloud, learnt.fits, learnt.fitted = Particles.join(learnt.fitted), [], []
+        return self._improve(z, log_weights, sums)
 
-    def _refine(self) -> None:
-        mixture = StudentMixture(**self.state["mixture"])
-        self._improve(mixture, *weighted_draws(self.target, self.rng, mixture, self._round_size))
+    def refine(self) -> Stage:
+        return self._improve(*self._draw(self.learnt.mixture))
 
-    def _improve(self, mixture: StudentMixture, z: Array, log_weights: Array) -> None:
-        sums, rounds, dim = _sums(log_weights), self.state["rounds"], self.target.dim
-        log_evidence = sums.integral().log_evidence
+    def _draw(self, mixture: StudentMixture, size: int | None = None) -> tuple[Array, Array, WeightSums]:
+        size = size or max(self.target.affordable(20, 6) * self.particles, 3 * self.target.dim**2)
+        (z, log_weights), sums = weighted_draws(self.target, self.rng, mixture, size), WeightSums()
+        sums.add(log_weights)
+        return z, log_weights, sums
+
+    def _improve(self, z: Array, log_weights: Array, sums: WeightSums) -> Stage:
+        """Judge the mixture by its own weighted draws, and refit it to them unless it is final."""
+        learnt, mixture = self.learnt, self.learnt.mixture
         is_thin, explored = proposal_is_thin(log_weights), None
-        if sums.total and (self._always_explores or (is_thin and (dim > GRADIENT_DIM or len(rounds) > 2))):
+        needs_explorers = is_thin and (self.target.dim > GRADIENT_DIM or len(learnt.rounds) > 2)
+        if sums.total and (self._always_explores or needs_explorers):
             explored, log_ratios = self._explore(mixture, z, log_weights)
-            is_thin |= bool(np.mean(log_ratios > log_evidence + np.log(MISSED_WEIGHT)) > STRAYED_SHARE)
-        rounds.append({"efficiency": sums.efficiency, "is_thin": is_thin})
-        if sums.efficiency * len(z) > 100:
+            is_missed = log_ratios > sums.integral().log_evidence + np.log(MISSED_WEIGHT)
+            is_thin |= bool(is_missed.mean() > STRAYED_SHARE)
+        learnt.rounds.append({"efficiency": sums.efficiency, "is_thin": is_thin})
+        if sums.efficiency * len(z) > FEWEST_FOR_STARTS:
             self._keep_cloud(z, log_weights, mixture)
         if self._is_finished():
-            fits_badly = is_thin or sums.efficiency < POOR_EFFICIENCY
-            self.state |= {"stage": "done", "fits_badly": fits_badly, "memory": {}}
-        else:
-            memory = self.state.setdefault("memory", {})
-            mixture = improve_mixture(self.rng, mixture, z, log_weights, self.components * 3 // 2, memory)
-            mixture = StudentMixture.join([mixture, explored], [4, 1]) if explored else mixture
-        self.state["mixture"] = vars_of(mixture)
+            learnt.fits_badly, learnt.memory = is_thin or sums.efficiency < POOR_EFFICIENCY, {}
+            return "done"
+        mixture = improve_mixture(self.rng, mixture, z, log_weights, self.components * 3 // 2, learnt.memory)
+        learnt.mixture = StudentMixture.join([mixture, explored], [4, 1]) if explored else mixture
+        return "refine"
 
     @property
     def _always_explores(self) -> bool:
@@ -160,20 +183,18 @@ class Learner:
         return self.target.is_compiled and GRADIENT_DIM < self.target.dim <= TEMPERED_DIM
 
     def _is_finished(self) -> bool:
-        rounds = self.state["rounds"]
+        rounds = self.learnt.rounds
         *earlier, latest = efficiencies = [done["efficiency"] for done in rounds]
-        is_hopeless = not latest or (len(rounds) > 5 and max(efficiencies) < POOR_EFFICIENCY / 8)
+        is_hopeless = not latest or (len(rounds) > PATIENT_ROUNDS and max(efficiencies) < HOPELESS_EFFICIENCY)
         if is_hopeless or len(rounds) == MOST_ROUNDS[self.target.is_compiled]:
             return True
         if any(done["is_thin"] for done in rounds[-2 if self._always_explores else -1 :]):
             return False
         # On a Gaussian, a Student-t proposal can do no better than about 3 / sqrt(dim).
         good = min(0.45, 1.8 / np.sqrt(self.target.dim))
-        if self.target.dim > TEMPERED_DIM and latest > good:
+        if latest > good and (self.target.dim > TEMPERED_DIM or (earlier and earlier[-1] > good)):
             return True
-        return (bool(earlier) and min(efficiencies[-2:]) > good) or (
-            len(earlier) > 1 and latest < 1.1 * max(earlier[-2:])
-        )
+        return len(earlier) > 1 and latest < LEAST_GAIN * max(earlier[-2:])
 
     def _explore(self, mixture: StudentMixture, z: Array, log_weights: Array) -> tuple[StudentMixture, Array]:
         """Walk on from the heaviest and the outermost draws. Return a fit to where that led, and its log weights.
@@ -182,42 +203,40 @@ class Learner:
         """
         count = max(self.particles // 10, 1)
         heaviest = np.argsort(-log_weights)[: max(count // 4, 8)]
-        drawn = np.unique(resample(np.exp(log_weights - log_weights.max()), len(z), self.rng.random()))
+        heaviest = heaviest[log_weights[heaviest] > -np.inf]
+        drawn = np.unique(self._resample(log_weights, len(z)))
         order, each = drawn[np.argsort(z[drawn], axis=0)], max(count // (4 * self.target.dim), 1)
-        groups = (
-            heaviest[log_weights[heaviest] > -np.inf],
-            np.concatenate([order[:each], order[-each:]]).ravel(),
-        )
-        rows = np.concatenate([np.resize(group, count) for group in groups])
+        outermost = np.concatenate([order[:each], order[-each:]]).ravel()
+        rows = np.concatenate([np.resize(heaviest, count), np.resize(outermost, count)])
         explorers, visited = self._as_particles(z[rows], log_weights[rows], mixture), []
         for _ in range(8 if uses_gradient(self.target) else 8 + 2 * self.target.dim):
-            explorers, self.state["step"] = local_move(
-                self.target, self.rng, explorers, mixture, self.state["step"]
+            explorers, self.learnt.step = local_move(
+                self.target, self.rng, explorers, mixture, self.learnt.step
             )
-            visited.append(vars(explorers))
-        every = _joined(visited[::-1][:: max(len(visited) // 8, 1)])
+            visited.append(explorers)
+        every = Particles.join(visited[::-1][:: max(len(visited) // 8, 1)])
         log_ratios = every.log_density() - mixture.log_density(every.z)
+        # The 40 % of the points that the mixture covers worst count in full, and the others less.
         weights = np.exp(np.minimum(log_ratios - np.quantile(log_ratios, 0.6), 0))
-        fit = tempering.fit_distinct(self.rng, every, weights, 1.0, self.components // 2 or 1, steps=8)
+        fit = fit_distinct(self.rng, every, weights, 1.0, self.components // 2 or 1, steps=8)
         return fit.flattened(0.5), log_ratios
 
+    def _resample(self, log_weights: Array, count: int) -> Array:
+        return resample(np.exp(log_weights - log_weights.max()), count, self.rng.random())
+
     def _keep_cloud(self, z: Array, log_weights: Array, mixture: StudentMixture) -> None:
-        rows = resample(np.exp(log_weights - log_weights.max()), self.particles, self.rng.random())
-        self.state["cloud"] = vars(self._as_particles(z[rows], log_weights[rows], mixture))
+        rows = self._resample(log_weights, self.particles)
+        self.learnt.cloud = self._as_particles(z[rows], log_weights[rows], mixture)
 
     def _as_particles(self, z: Array, log_weights: Array, mixture: StudentMixture) -> Particles:
         return Particles(z, log_weights + mixture.log_density(z) - self.target.standard_normal.log_prior(z))
 
 
-def vars_of(mixture: StudentMixture) -> State:
-    return {"shares": mixture.shares, "centers": mixture.centers, "roots": mixture.roots}
-
-
-def _joined(parts: list[State]) -> Particles:
-    return Particles(*(np.concatenate([part[name] for part in parts]) for name in ("z", "log_likelihood")))
-
-
-def _sums(log_weights: Array) -> WeightSums:
-    sums = WeightSums()
-    sums.add(log_weights)
-    return sums
+# Checkpoints store these names, so they must stay. The methods may be renamed.
+STAGES: dict[Stage, Callable[[Learner], Stage]] = {
+    "search": Learner.find_peaks,
+    "begin": Learner.begin_fit,
+    "temper": Learner.temper,
+    "pool": Learner.pool_fits,
+    "refine": Learner.refine,
+}

@@ -1,4 +1,8 @@
-"""Metropolis moves of many particles at once, towards prior × likelihood ** power."""
+"""Metropolis-Hastings moves of many particles at once, which keep prior × likelihood ** power.
+
+An independent move proposes a fresh draw from the mixture. A local move is a random walk, or a Hamiltonian trajectory
+as in Neal, "MCMC using Hamiltonian dynamics" (2011), in the shape of one of the mixture's components.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,21 +11,29 @@ import numpy as np
 
 from batcore.plugin import Array, StudentMixture, Target
 
-# The acceptance that the step size is steered to, by whether there is a gradient.
+# The acceptance that the step size is steered to, by whether there is a gradient. In many dimensions the optima are
+# 0.65 and 0.23, and in few they are higher.
 BEST_ACCEPTANCE = {True: 0.7, False: 0.3}
-MOST_LEAPS = 12
+# In units of a component's width. A trajectory is about 2 long, if it can be within so many leaps.
+FIRST_STEP, LONGEST_STEP, MOST_LEAPS = 0.5, 3.0, 12
+# A trajectory that ends this many prior widths out has diverged.
+DIVERGED = 1e6
 # Up to this many parameters a random walk does as well, and spares compiling the gradient.
 GRADIENT_DIM = 6
-# Softened memberships let a move leave its component without being refused for it.
+# Components are chosen by their memberships to this power. With 1, a move that left its component would be refused.
 SOFTENING = 0.3
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Particles:
     """Points in the coordinates of `target.standard_normal`, with their log-likelihoods."""
 
     z: Array
     log_likelihood: Array
+
+    @staticmethod
+    def join(parts: "list[Particles]") -> "Particles":
+        return Particles(np.vstack([p.z for p in parts]), np.hstack([p.log_likelihood for p in parts]))
 
     def __getitem__(self, rows: Array | slice) -> "Particles":
         return Particles(self.z[rows], self.log_likelihood[rows])
@@ -90,14 +102,13 @@ def local_move(
             log_ratio -= 0.5 * np.square(momentum).sum(axis=1)
         else:
             z = z + sizes * shape(momentum, False)
-        diverged = ~(np.abs(z).max(axis=1) < 1e6)
+        diverged = ~(np.abs(z).max(axis=1) < DIVERGED)
         proposed = evaluate(target, np.where(diverged[:, None], particles.z, z))
         log_ratio += proposed.log_density(power) - particles.log_density(power)
         log_ratio += np.log(_component_odds(mixture, proposed.z) / odds)[chosen, np.arange(n)]
         particles, accepted = particles.after(rng, proposed, np.where(diverged, -np.inf, log_ratio))
-    return particles, min(
-        step * float(np.exp(1.5 * (accepted.mean() - BEST_ACCEPTANCE[uses_gradient(target)]))), 3.0
-    )
+    excess = accepted.mean() - BEST_ACCEPTANCE[uses_gradient(target)]
+    return particles, min(step * float(np.exp(1.5 * excess)), LONGEST_STEP)
 
 
 def independence_chain(log_weights: Array, thresholds: Array) -> Array:
@@ -132,6 +143,7 @@ def _component_odds(mixture: StudentMixture, z: Array) -> Array:
 
 def _shaper(roots: Array, chosen: Array) -> Callable[[Array, bool], Array]:
     """Multiplies each particle's vector by its own component's root, or by the transpose."""
+    # A copy of the root for each particle is faster than a loop over many components, while it is small.
     if len(chosen) * roots[0].size < 500_000 and len(roots) > 2:
         own = roots[chosen]
         return lambda vectors, transposed: np.einsum(

@@ -1,63 +1,60 @@
-"""Carrying particles from the prior to the posterior, by raising the likelihood's power from 0 to 1."""
+"""Carrying particles from the prior to the posterior, by raising the likelihood's power from 0 to 1.
 
-from typing import Any
+At each step the particles are reweighted, resampled and moved: Del Moral, Doucet and Jasra, "Sequential Monte Carlo
+samplers" (2006). Here they only train a proposal, so the thresholds decide its quality and can bias nothing.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from batcore.plugin import Array, StudentMixture, Target, resample, weights_ess
-from batcore_mixture.moves import Particles, evaluate, independent_move, local_move, uses_gradient
+from batcore_mixture.moves import FIRST_STEP, Particles, evaluate, independent_move, local_move, uses_gradient
 
-State = dict[str, Any]
-
+# Each rise in power leaves this share of the particles effective. Half is usual; a little less saves steps.
 KEPT_SHARE = 0.4
-MOVED_SHARE = 0.65
-INDEPENDENT_MOVES = 3
+# Draws from the mixture are tried, so many times at most, until about 1 - 1/e of the particles have moved.
+INDEPENDENT_MOVES, MOVED_SHARE = 3, 0.65
 # Below this acceptance the mixture fits too badly to move the particles by itself.
 POOR_ACCEPTANCE = 0.15
 
 
-def begin(target: Target, rng: np.random.Generator, count: int) -> State:
-    particles = evaluate(target, rng.standard_normal((count, target.dim)))
-    if (impossible := particles.log_likelihood == -np.inf).any():
-        starts = target.draw_starts(rng, int(impossible.sum()))
-        others = evaluate(target, target.standard_normal.from_points(starts))
-        particles.z[impossible], particles.log_likelihood[impossible] = others.z, others.log_likelihood
-    return {"particles": vars(particles), "power": 0.0, "step": 0.5}
+@dataclass
+class Tempering:
+    """Particles that follow prior × likelihood ** power, and the step size of their local moves."""
 
+    particles: Particles
+    power: float = 0.0
+    step: float = FIRST_STEP
 
-def advance(target: Target, rng: np.random.Generator, state: State, components: int) -> StudentMixture:
-    """Raise the power by one step, move the particles, and return the mixture that was fitted to them."""
-    particles = Particles(**state["particles"])
-    rise = _next_rise(particles.log_likelihood, 1 - state["power"])
-    power = 1.0 if rise == 1 - state["power"] else state["power"] + rise
-    weights = np.exp(rise * (particles.log_likelihood - particles.log_likelihood.max()))
-    mixture = fit_distinct(rng, particles, weights, power, components).flattened(0.5)
-    particles = particles[resample(weights, len(weights), rng.random())]
-    particles, step = refresh(target, rng, particles, mixture, state["step"], power)
-    state |= {"particles": vars(particles), "power": power, "step": step}
-    return mixture
+    @classmethod
+    def begin(cls, target: Target, rng: np.random.Generator, count: int) -> "Tempering":
+        particles = evaluate(target, rng.standard_normal((count, target.dim)))
+        if (impossible := particles.log_likelihood == -np.inf).any():
+            starts = target.draw_starts(rng, int(impossible.sum()))
+            others = evaluate(target, target.standard_normal.from_points(starts))
+            particles.z[impossible], particles.log_likelihood[impossible] = others.z, others.log_likelihood
+        return cls(particles)
 
-
-def refresh(
-    target: Target,
-    rng: np.random.Generator,
-    particles: Particles,
-    mixture: StudentMixture,
-    step: float,
-    power: float,
-) -> tuple[Particles, float]:
-    """Move the particles until most have forgotten where they were."""
-    moved = np.zeros(len(particles.z), dtype=bool)
-    for _ in range(INDEPENDENT_MOVES):
-        particles, accepted, _ = independent_move(target, rng, particles, mixture, power)
-        moved |= accepted
-        if moved.mean() > MOVED_SHARE or accepted.mean() < POOR_ACCEPTANCE:
-            break
-    for _ in range(
-        (2 if uses_gradient(target) else 3 + target.dim) if accepted.mean() < POOR_ACCEPTANCE else 0
-    ):
-        particles, step = local_move(target, rng, particles, mixture, step, power)
-    return particles, step
+    def advance(self, target: Target, rng: np.random.Generator, components: int) -> StudentMixture:
+        """Raise the power by one step, move the particles, and return the mixture that was fitted to them."""
+        particles = self.particles
+        rise = _next_rise(particles.log_likelihood, 1 - self.power)
+        self.power = 1.0 if rise == 1 - self.power else self.power + rise
+        weights = np.exp(rise * (particles.log_likelihood - particles.log_likelihood.max()))
+        mixture = fit_distinct(rng, particles, weights, self.power, components).flattened(0.5)
+        particles = particles[resample(weights, len(weights), rng.random())]
+        moved = np.zeros(len(weights), dtype=bool)
+        for _ in range(INDEPENDENT_MOVES):
+            particles, accepted, _ = independent_move(target, rng, particles, mixture, self.power)
+            moved |= accepted
+            if moved.mean() > MOVED_SHARE or accepted.mean() < POOR_ACCEPTANCE:
+                break
+        if accepted.mean() < POOR_ACCEPTANCE:
+            for _ in range(2 if uses_gradient(target) else 3 + target.dim):
+                particles, self.step = local_move(target, rng, particles, mixture, self.step, self.power)
+        self.particles = particles
+        return mixture
 
 
 def fit_distinct(
@@ -68,7 +65,7 @@ def fit_distinct(
     components: int,
     steps: int = 5,
 ) -> StudentMixture:
-    """Copies of one particle count as one, and not for too much, or a component would shrink onto them."""
+    """Fit a mixture, with the copies of a particle as one point of capped weight, lest a component shrink onto it."""
     _, first, group = np.unique(particles.z[:, 0], return_index=True, return_inverse=True)
     distinct, dim = particles[first], particles.z.shape[1]
     if len(first) < 2 * dim + 4:

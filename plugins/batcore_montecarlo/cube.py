@@ -1,4 +1,8 @@
-"""The integrators that work on a unit cube: SciPy's cubature and VEGAS."""
+"""The integrators that work on a unit cube: SciPy's cubature and VEGAS.
+
+Cubature splits the region where its rule's error is largest (Genz and Malik, 1980). VEGAS learns a density along each
+axis and samples from it (Lepage, arXiv:2009.05112). The change of variables in `Integrand` is our own, and exact.
+"""
 
 import math
 from typing import Any
@@ -16,14 +20,18 @@ from batcore.plugin import (
     requires,
     whole_number,
 )
-from batcore_montecarlo.survey import peak_shares, survey
+from batcore_montecarlo.survey import budget, peak_shares, survey
 
 MOST_CUBATURE_DIM = 6
 # For a cheap likelihood, and for a black box.
 CUBATURE_EVALUATIONS = 5_000_000, 300_000
 VEGAS_EVALUATIONS = 1_000_000, 50_000
+# Above this relative error, the methods' estimates of their own errors are not relied on.
 WORST_ERROR = 0.02
-MOST_MAPS = 32
+# Each map costs an evaluation for every point. A peak below the default tolerance is left to the prior's map.
+MOST_MAPS, LEAST_MAPPED_SHARE = 32, 1e-4
+# Sound passes of VEGAS scatter so widely only once in 10,000 runs.
+RAREST_SCATTER = 1e-4
 
 
 class Integrand:
@@ -37,9 +45,7 @@ class Integrand:
     def __init__(self, target: Target, rng: np.random.Generator):
         self._space = target.standard_normal
         peaks, self.problems = survey(target, rng)
-        peaks = [peak for peak, share in zip(peaks, peak_shares(peaks), strict=True) if share > 1e-4][
-            :MOST_MAPS
-        ]
+        peaks = peaks[: min(int(np.sum(peak_shares(peaks) > LEAST_MAPPED_SHARE)), MOST_MAPS)]
         around = mixture_around(target, peaks)
         self._shares = np.r_[0.9 * around.shares, 0.1]
         self._centers = np.vstack([around.centers, np.zeros(target.dim)])
@@ -50,9 +56,8 @@ class Integrand:
 
     def __call__(self, u: Array) -> Array:
         u = np.clip(u, 1e-15, 1 - 1e-15)
-        z = (np.tan(np.pi * (u - 0.5)) @ self._roots.transpose(0, 2, 1) + self._centers[:, None]).reshape(
-            -1, u.shape[1]
-        )
+        images = np.tan(np.pi * (u - 0.5)) @ self._roots.mT + self._centers[:, None]
+        z = images.reshape(-1, u.shape[1])
         log_mixture = np.full(len(z), -np.inf)
         for share, center, inverse, log_volume in zip(
             self._shares, self._centers, self._inverses, self._log_volumes, strict=True
@@ -94,15 +99,11 @@ def cubature(
             f'cubature takes up to {MOST_CUBATURE_DIM} parameters, not {dim}. Use backend="importance".'
         )
     tolerance = positive_number("tolerance", tolerance)
-    budget = (
-        target.affordable(*CUBATURE_EVALUATIONS)
-        if evaluations is None
-        else whole_number("evaluations", evaluations)
-    )
+    evaluations = budget(target, evaluations, CUBATURE_EVALUATIONS)
     integrand = Integrand(target, rng)
     rule, nodes = ("gk15", 15**dim) if dim <= 3 else ("genz-malik", 2**dim + 2 * dim * (dim + 1) + 1)
     # A subdivision makes 2^dim regions, and each is evaluated about two and a half times, in calls of its own.
-    subdivisions = max(int(budget / (2**dim * 2.5 * max(nodes * integrand.cost, 500))), 1)
+    subdivisions = max(int(evaluations / (2**dim * 2.5 * max(nodes * integrand.cost, 500))), 1)
 
     def near_the_faces(v: Array) -> Array:
         """A peak's far skirt lies by the cube's faces, where the rule's own nodes are too sparse to see it."""
@@ -131,17 +132,10 @@ def vegas(
     """
     import vegas as engine
 
-    budget = (
-        target.affordable(*VEGAS_EVALUATIONS)
-        if evaluations is None
-        else whole_number("evaluations", evaluations)
-    )
-    iterations, integrand, sums = (
-        whole_number("iterations", iterations, 2),
-        Integrand(target, rng),
-        WeightSums(),
-    )
-    size = max(budget // (iterations * integrand.cost), 50)
+    evaluations = budget(target, evaluations, VEGAS_EVALUATIONS)
+    iterations = whole_number("iterations", iterations, 2)
+    integrand, sums = Integrand(target, rng), WeightSums()
+    size = max(evaluations // (iterations * integrand.cost), 50)
     integrator = engine.Integrator([[0, 1]] * target.dim, ran_array_generator=rng.random)
     integrator(
         engine.lbatchintegrand(lambda u: integrand(u)), nitn=max(iterations // 2, 2), neval=size, alpha=0.3
@@ -158,7 +152,7 @@ def vegas(
     with np.errstate(divide="ignore"):
         sums.add(np.log(np.concatenate(terms)))
     problems = list(sums.integral().problems)
-    if found.Q < 1e-4:
+    if found.Q < RAREST_SCATTER:
         problems.append(
             f"The passes of VEGAS disagree: chi² is {found.chi2:.0f} for {found.dof} degrees of freedom."
         )

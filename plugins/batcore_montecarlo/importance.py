@@ -1,4 +1,8 @@
-"""Adaptive importance sampling."""
+"""Adaptive importance sampling: Z is the mean of posterior / proposal over draws from the proposal.
+
+The proposal is a mixture that is refitted to its own weighted draws, as in Cappé et al., "Adaptive importance sampling
+in general mixture classes" (2008). Only a final sample, from the frozen mixture, gives ln Z.
+"""
 
 import dataclasses
 
@@ -15,10 +19,9 @@ from batcore.plugin import (
     proposal_is_thin,
     weighted_draws,
     weights_ess,
-    whole_number,
     with_prior,
 )
-from batcore_montecarlo.survey import survey
+from batcore_montecarlo.survey import budget, survey
 
 # For a cheap likelihood, and for a black box.
 EVALUATIONS = 300_000, 20_000
@@ -26,6 +29,9 @@ ROUND_SIZE = 30_000, 2500
 MOST_ROUNDS = 16, 8
 ATTEMPTS = 3
 COMPONENTS = 48
+# Practical choices, which decide only the cost. Adapting ends at a good efficiency of the weights, or at a usable one
+# that the last round has raised by less than the least gain.
+GOOD_EFFICIENCY, USABLE_EFFICIENCY, LEAST_GAIN = 0.55, 0.1, 1.1
 
 
 def importance(
@@ -38,9 +44,7 @@ def importance(
     evaluations
         The size of the final sample, which alone gives ln Z: by default 300,000, down to 20,000 for a black box.
     """
-    evaluations = (
-        target.affordable(*EVALUATIONS) if evaluations is None else whole_number("evaluations", evaluations)
-    )
+    evaluations = budget(target, evaluations, EVALUATIONS)
     peaks, problems = survey(target, rng, points)
     mixture = mixture_around(target, peaks)
     if points is not None:
@@ -53,9 +57,10 @@ def importance(
         z, log_weights = weighted_draws(target, rng, mixture, size)
         mixture = improve_mixture(rng, mixture, z, log_weights, COMPONENTS, memory)
         efficiency, is_thin = weights_ess(log_weights) / size, proposal_is_thin(log_weights)
-        has_settled = min(efficiency, 2 * earlier) > 0.55 or 0.1 < efficiency < 1.1 * earlier
-        # A heavy weight lowers the efficiency, which then only looks settled: it marks a region still to cover.
-        if has_settled and not (is_thin or was_thin):
+        is_good = min(efficiency, 2 * earlier) > GOOD_EFFICIENCY
+        has_settled = USABLE_EFFICIENCY < efficiency < LEAST_GAIN * earlier
+        # One heavy weight lowers the efficiency and so mimics the end of progress, but marks a region still to cover.
+        if (is_good or has_settled) and not (is_thin or was_thin):
             break
         earlier, was_thin = efficiency, is_thin
     for attempt in range(1, ATTEMPTS + 1):
@@ -64,9 +69,8 @@ def importance(
             break
         # The large sample has found a region that the small ones missed, so cover that and begin it again.
         mixture = improve_mixture(rng, mixture, *heaviest, COMPONENTS, memory)
-        mixture = improve_mixture(
-            rng, mixture, *weighted_draws(target, rng, mixture, size), COMPONENTS, memory
-        )
+        z, log_weights = weighted_draws(target, rng, mixture, size)
+        mixture = improve_mixture(rng, mixture, z, log_weights, COMPONENTS, memory)
     return dataclasses.replace(integral, problems=[*integral.problems, *problems])
 
 

@@ -1,4 +1,7 @@
-"""Laplace's approximation."""
+"""Laplace's approximation: each peak's mass is that of the Gaussian with its height and curvature.
+
+See Tierney and Kadane, "Accurate approximations for posterior moments and marginal densities" (1986).
+"""
 
 import math
 
@@ -8,6 +11,7 @@ from batcore.plugin import Integral, Target, WeightSums, mixture_around, weighte
 from batcore_montecarlo.survey import survey
 
 CHECKING_DRAWS = 1000
+# In ln Z. A factor of 1.6 is about the most that leaves a Bayes factor's reading unchanged.
 WORST_ERROR = 0.5
 
 

@@ -1,15 +1,20 @@
-"""The sampled mean."""
+"""The sampled mean: Z is the mean of the likelihood over draws from the prior.
+
+It is the simpler of the two methods in Caldwell, Kollár and Kröninger, arXiv:0808.2552. Its error comes from the
+draws alone, so a search for peaks checks that none was too narrow to be hit.
+"""
 
 import dataclasses
 import math
 
 import numpy as np
 
-from batcore.plugin import Integral, Target, WeightSums, whole_number
-from batcore_montecarlo.survey import survey
+from batcore.plugin import Integral, Target, WeightSums
+from batcore_montecarlo.survey import budget, survey
 
 # For a cheap likelihood, and for a black box.
 EVALUATIONS = 2_000_000, 100_000
+# With fewer draws in a peak, its mass is not known to a quarter, and its variance not at all.
 FEWEST_HITS = 20
 
 
@@ -21,10 +26,7 @@ def mean(target: Target, rng: np.random.Generator, *, evaluations: int | None = 
     evaluations
         The number of draws: by default 2,000,000, down to 100,000 for a black box.
     """
-    evaluations = (
-        target.affordable(*EVALUATIONS) if evaluations is None else whole_number("evaluations", evaluations)
-    )
-    sums = WeightSums()
+    evaluations, sums = budget(target, evaluations, EVALUATIONS), WeightSums()
     for done in range(0, evaluations, batch := 1_000_000 // max(target.dim, 4)):
         sums.add(target.log_likelihood(target.draw_prior(rng, min(batch, evaluations - done))))
     integral = sums.integral()

@@ -1,4 +1,8 @@
-"""The warm-up and the main run of NumPyro's NUTS."""
+"""The warm-up and the main run of NumPyro's No-U-Turn sampler.
+
+It follows a Hamiltonian trajectory until that turns back, and draws the next point from along it: Hoffman and Gelman,
+arXiv:1111.4246. The chains move in the coordinates of `warm_start`, so the parameters' scales do not matter.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

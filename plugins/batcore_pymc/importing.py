@@ -15,7 +15,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.replace import graph_replace
 
 from batcore.plugin import Array, Flat, ImportedModel, Model, ModelError
-from batcore_pymc import graphs
+from batcore_pymc.graphs import IN_PYTHON, ByName, InJax, evaluate, in_pytensor, is_random
 from batcore_pymc.priors import box_of, is_improper, same_prior
 
 PRIOR_DRAWS = 200
@@ -38,7 +38,7 @@ def _imported(original: Any) -> Model:
     variables = {name if box else f"{name}_free": model[name] for name, box in boxes.items()}
     if taken := [name for name, rv in variables.items() if name != rv.name and name in model.named_vars]:
         raise ModelError(f"The name {taken[0]!r} is needed for another variable's coordinates. Rename it.")
-    first = dict(zip(variables, graphs.evaluate(_typical(model, list(variables.values()))), strict=True))
+    first = dict(zip(variables, evaluate(_typical(model, list(variables.values()))), strict=True))
 
     priors: dict[str, Any] = {
         name: prior
@@ -56,19 +56,19 @@ def _imported(original: Any) -> Model:
     data = [*model.observed_RVs, *model.potentials]
     reported = [rv for rv in variables.values() if not boxes[rv.name]] + model.deterministics
     reported = dict(zip((rv.name for rv in reported), model.replace_rvs_by_values(reported), strict=True))
-    reported = {name: graph for name, graph in reported.items() if not graphs.is_random([graph])}
+    reported = {name: graph for name, graph in reported.items() if not is_random([graph])}
     outputs = [
         [_log_density(model, data)],
         [_log_density(model, list(others.values()))],
         [*reported.values()] or [pt.zeros(())],
     ]
     inputs = {name: model.rvs_to_values[rv] for name, rv in variables.items()}
-    functions: list[graphs.ByName]
+    functions: list[ByName]
     try:
-        functions, is_jax = [graphs.InJax(inputs, part, first) for part in outputs], True
+        functions, is_jax = [InJax(inputs, part, first) for part in outputs], True
     except (NotImplementedError, TypeError, IndexError):
         # An operation without a JAX form, such as the user's own, or one whose shape depends on values.
-        functions, is_jax = [graphs.in_pytensor(inputs, part) for part in outputs], False
+        functions, is_jax = [in_pytensor(inputs, part) for part in outputs], False
     likelihood, joint_prior, derived = functions
     names = list(reported)
     return ImportedModel(
@@ -107,7 +107,7 @@ def _without_initial_values(model: Any) -> Any:
 def _log_density(model: Any, variables: list[Any]) -> Any:
     terms = model.logp(variables, sum=False) if variables else []
     for variable, term in zip(variables, terms, strict=True):
-        if graphs.is_random([term]):
+        if is_random([term]):
             raise ModelError(
                 f"The density of {variable.name!r} is random, as with pm.Minibatch or pm.Simulator. "
                 "It must be a function of the parameters alone."
@@ -136,12 +136,12 @@ def _prior_draws(model: Any, variables: Mapping[str, Any], first: Mapping[str, A
         for rv in variables.values()
     ]
     if improper := [rv for rv in model.free_RVs if is_improper(rv)]:
-        held = graphs.evaluate(_typical(model, improper, transformed=False))
+        held = evaluate(_typical(model, improper, transformed=False))
         outputs = graph_replace(
             outputs, dict(zip(improper, map(pt.constant, held), strict=True)), strict=False
         )
     try:
-        draws = pm.draw(outputs, PRIOR_DRAWS, random_seed=0, mode=graphs.IN_PYTHON)
+        draws = pm.draw(outputs, PRIOR_DRAWS, random_seed=0, mode=IN_PYTHON)
     except (NotImplementedError, ValueError, np.linalg.LinAlgError):
         return {name: first[name][None] for name in variables}
     return dict(zip(variables, draws, strict=True))

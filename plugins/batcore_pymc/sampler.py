@@ -1,4 +1,8 @@
-"""The tuning and the main run of one of PyMC's step methods."""
+"""The tuning and the main run of one of PyMC's step methods.
+
+The default is the No-U-Turn sampler (Hoffman and Gelman, arXiv:1111.4246). PyMC sees one flat variable, in the
+coordinates of `warm_start`, whose density is a call of the target.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

@@ -17,21 +17,22 @@ from batcore.plugin import Array, BackendError, BatError, InputError, Whitened, 
 from batcore_pymc.density import LogDensity
 from batcore_pymc.graphs import IN_PYTHON
 
+# In more dimensions than this, the tuning is too short to learn a whole covariance matrix.
 MOST_DENSE_DIM = 20
 METHODS = (pm.NUTS, pm.HamiltonianMC, pm.Metropolis, pm.DEMetropolisZ, pm.Slice)
 SET_HERE = {"vars", "model", "rng", "initial_point", "compile_kwargs", "mode", "dtype"}
 SET_HERE |= {"blocked", "tune", "logp_dlogp_func", "potential"}
-# Clocks would differ between two runs of one seed, and the rest are running counts or never filled in.
-DROPPED: tuple[str, ...] = (
+# Statistics that are not passed on. Clocks would differ between two runs of one seed, and HamiltonianMC gives
+# `model_logp` for the proposal even when it is rejected. The rest are running counts, or never filled in.
+DROPPED = (
     "perf_counter",
     "process_time",
+    "model_logp",
     "warning",
     "divergences",
-    "largest_eigval",
-    "smallest_eigval",
+    "largest_eig",
+    "smallest_eig",
 )
-# HamiltonianMC gives this for the proposal, even when it is rejected.
-DROPPED += ("model_logp",)
 ARVIZ_NAMES = {"depth": "tree_depth", "tree_size": "n_steps", "mean_tree_accept": "acceptance_rate"}
 
 
@@ -69,7 +70,7 @@ class Stepper:
         defaults: dict[str, Any] = {"target_accept": 0.9} if method is pm.NUTS else {}
         with _scope(), pm.Model(model=None):
             if method is pm.NUTS and dim <= MOST_DENSE_DIM and "scaling" not in options:
-                # The warm start's Gaussian is that of the peak, and a bound can leave the bulk tilted against it.
+                # The coordinates undo the correlations at the peak, but near a bound those of the bulk differ.
                 defaults["potential"] = QuadPotentialFullAdapt(dim, np.zeros(dim), np.eye(dim), 10, rng=0)
             pm.Potential("posterior", self._density(pm.Flat("w", shape=(dim,)))[0])
             # The graph is a single Python call, for which a C or Numba compiler has nothing to gain.

@@ -1,4 +1,8 @@
-"""SciPy's `minimize` as an optimiser."""
+"""SciPy's `minimize` as an optimiser, in units of each parameter's width.
+
+The default is the bounded quasi-Newton method of Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound
+constrained optimization" (1995).
+"""
 
 from collections.abc import Callable
 from typing import Any

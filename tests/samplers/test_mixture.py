@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import batcore as bat
-from batcore.plugin import StudentMixture, WeightSums
+from batcore.io.checkpoint import CheckpointFile
+from batcore.plugin import StudentMixture, Target, WeightSums
+from batcore_mixture.backends import sample
 from batcore_mixture.moves import independence_chain
 
 
@@ -107,3 +109,24 @@ def test_an_improper_prior_is_refused_by_name():
 def test_a_long_run_covers_the_thin_end_of_a_curved_valley(seed):
     problem = problems.rosenbrock()
     assert_right(bat.sample(problem.model(), "mixture", seed=seed), problem)
+
+
+@pytest.mark.parametrize("local_moves", [False, True])
+def test_every_stage_resumes_from_the_names_of_format_one(tmp_path, local_moves):
+    target = Target(bat.Model(lambda x: -50 * (x - 1) ** 2, {"x": (-9, 9)}, compile=False))
+    options = {"chains": 2, "draws": 600 - 450 * local_moves, "particles": 40, "local_moves": local_moves}
+    rng, file, blocks = np.random.default_rng(1), CheckpointFile(tmp_path / "states"), []
+    for block in sample(target, rng, **options):
+        file.append({"state": block.state, "rng": rng.bit_generator.state})
+        blocks.append(block)
+    records = list(file.records())[:-1]
+    learnt = [record["state"]["learnt"] for record in records]
+    assert {one["stage"] for one in learnt} == {"begin", "temper", "pool", "refine", "done"}
+    stored = (
+        "stage peaks fits fitted rounds problems step cloud tempering temperatures mixture memory fits_badly"
+    )
+    assert learnt[0].keys() >= set(stored.split())
+    for record, following in zip(records, blocks[1:], strict=True):
+        rng.bit_generator.state = record["rng"]
+        resumed = next(sample(target, rng, state=record["state"], **options))
+        assert np.array_equal(resumed.points, following.points)
