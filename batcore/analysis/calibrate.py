@@ -11,7 +11,7 @@ from batcore.analysis.sample import sample
 from batcore.errors import BatError, ConvergenceWarning, ModelError, warn
 from batcore.model.black_box import BlackBox
 from batcore.model.joint_prior import weighted_prior_draws
-from batcore.model.model import Model, require_model
+from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.simulation import require_simulate, simulated_likelihood
 from batcore.plugin.options import whole_number
 from batcore.results.calibration import Calibration
@@ -19,7 +19,7 @@ from batcore.run.calling import find_backend
 from batcore.run.given_starts import posterior_points
 from batcore.run.pool import open_pool, run_all
 from batcore.run.repeats import as_black_box, quietly
-from batcore.run.seeds import resolve_seed, seed_of_run, stream
+from batcore.run.seeds import CALIBRATION, PRIOR_DRAWS, resolve_seed, seed_of_run, stream
 from batcore.stats.types import Array
 
 # Each truth is ranked among this many draws, spread over the run so as to be nearly independent.
@@ -93,17 +93,16 @@ def calibrate(
     model, seed = require_model(model), resolve_seed(seed)
     ensembles = whole_number("ensembles", ensembles, least=10)
     require_simulate(model)
-    model._separate.require_proper("Calibration")
+    parameters_of(model).priors.require_proper("Calibration")
     if not model.priors:
         raise ModelError("Every parameter of this model is fixed, so there is nothing to calibrate.")
-    own = ("ensembles", "chains", "draws", "seed", "workers", "executor")
-    sampler, options = find_backend("sampler", backend, options, backend_options, own)
+    sampler, options = find_backend("sampler", backend, options, backend_options, calibrate)
     plan = _Plan(model, backend, {"chains": chains, "draws": draws, "options": options}, seed)
-    trial, *items = enumerate(_truths(model, stream(seed, 6), ensembles + 1))
+    trial, *items = enumerate(_truths(model, stream(seed, PRIOR_DRAWS), ensembles + 1))
     with open_pool(workers, executor) as pool, quietly():
         chooses_draws = draws is None and "draws" in sampler.keywords and "draws" not in options
         outcomes = run_all(pool, _run, _after_trial(plan, trial, chooses_draws), items)
-    labels = model._layout.labels
+    labels = parameters_of(model).layout.labels
     answer = Calibration(
         ranks=dict(zip((*labels, _LOG_LIKELIHOOD), np.transpose([o.ranks for o in outcomes]), strict=True)),
         pulls=dict(zip(labels, np.transpose([o.pulls for o in outcomes]), strict=True)),
@@ -140,9 +139,9 @@ def _after_trial(plan: _Plan, trial: tuple[int, Array], chooses_draws: bool) -> 
 
 def _run(plan: _Plan, item: tuple[int, Array]) -> _Outcome:
     index, truth = item
-    rng, layout = stream(plan.seed, 7, index), plan.model._layout
+    rng, layout = stream(plan.seed, CALIBRATION, index), parameters_of(plan.model).layout
     try:
-        likelihood = simulated_likelihood(plan.model, rng, {**layout.named(truth), **plan.model.fixed})
+        likelihood = simulated_likelihood(plan.model, rng, parameters_of(plan.model).values_at(truth))
         model = plan.model.replace(likelihood=likelihood)
         with quietly():
             result = sample(

@@ -11,7 +11,7 @@ from batcore.analysis.evidence import evidence
 from batcore.analysis.p_value import at_mode
 from batcore.errors import ConvergenceWarning, InputError, ModelError, UnknownNameError, suggest, warn
 from batcore.model.likelihoods.statistic import Statistic
-from batcore.model.model import Model
+from batcore.model.model import Model, parameters_of
 from batcore.results.comparison import Comparison
 from batcore.results.evidence import Evidence
 from batcore.results.p_value import PValue
@@ -68,7 +68,7 @@ def compare(
     """
     rivals, seed = _by_name(models), resolve_seed(seed)
     shares = _prior_shares(prior, list(rivals))
-    _, options = find_backend("integrator", backend, options, backend_options, ("prior", "p_values", "seed"))
+    _, options = find_backend("integrator", backend, options, backend_options, compare)
     for name, rival in rivals.items():
         require_evidence(rival, f"The evidence of {name!r}")
     evidences, tests = {}, {}
@@ -93,7 +93,7 @@ def require_evidence(rival: Rival, purpose: str) -> None:
         return
     model = rival._require_model(purpose) if isinstance(rival, Result) else rival
     if model.log_evidence is None:
-        model._separate.require_proper(purpose)
+        parameters_of(model).priors.require_proper(purpose)
 
 
 def evidence_of(

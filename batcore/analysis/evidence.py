@@ -1,19 +1,17 @@
 """The verb `evidence`."""
 
-import math
 import time
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from batcore.audit.integrals import likelihood_problems
+from batcore.audit.integrals import integral_problems
 from batcore.audit.nan import nan_findings
-from batcore.errors import ConvergenceWarning, InputError, LikelihoodError, warn
-from batcore.model.black_box import BlackBox
-from batcore.model.model import Model, require_model
+from batcore.errors import ConvergenceWarning, InputError, warn
+from batcore.model.model import Model, parameters_of, require_model
 from batcore.plugin.contract import Integral
-from batcore.plugin.registry import registry
+from batcore.plugin.screening import prepare
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
 from batcore.results.result import Result
@@ -25,6 +23,7 @@ from batcore.run.calling import (
     until_agreed,
 )
 from batcore.run.given_starts import posterior_points
+from batcore.run.normalising import analytic_evidence, as_evidence
 from batcore.run.pool import open_pool
 from batcore.run.record import run_info
 from batcore.run.seeds import resolve_seed, stream
@@ -61,37 +60,35 @@ def evidence(
     -5.30
     """
     model, seed = require_model(model), resolve_seed(seed)
-    integrator, options = find_backend("integrator", backend, options, backend_options, ("result", "seed"))
-    if model.log_evidence is not None:
-        return Evidence(model.log_evidence, 0.0, name=model.name, info={"backend": "analytic"})
-    model._separate.require_proper("The evidence")
-    if not model.priors:
-        return _without_parameters(model)
+    integrator, options = find_backend("integrator", backend, options, backend_options, evidence)
+    if known := analytic_evidence(model):
+        return known
+    parameters_of(model).priors.require_proper("The evidence")
     import_libraries(model.compile is not False)
     began = time.perf_counter()
     points = None if result is None else posterior_points(model, result)
-    if points is not None and not model._separate.contains(points).all():
+    if points is not None and not parameters_of(model).priors.contains(points).all():
         raise InputError("The result has draws outside this model's priors: it is of another model.")
     draws = {"points": points} if points is not None and "points" in integrator.keywords else {}
     with open_pool(workers, executor) as pool:
         # A draw shows the screening where the posterior is, should that be too small a region to find.
-        target = Target(model, _pool=pool, _start=None if points is None else points[-1:])
+        posterior = prepare(model, pool, None if points is None else points[-1:])
 
         def integrate() -> Integral:
             with blaming(integrator):
                 return checked_integral(
-                    integrator, integrator.function(target, stream(seed), **draws, **options)
+                    integrator, integrator.function(Target(posterior), stream(seed), **draws, **options)
                 )
 
         integral = until_agreed(
-            target, integrate, lambda _: np.reshape(target._recent_best, (-1, target.dim))
+            posterior, integrate, lambda _: np.reshape(posterior.recent_best, (-1, posterior.dim))
         )
         more = [
-            *nan_findings(target)[0],
-            *likelihood_problems(target, np.array(target._recent_best)[-1:]),
+            *(found.sentence for found in nan_findings(posterior, posterior.evaluations) if found.is_problem),
+            *integral_problems(posterior, np.array(posterior.recent_best)[-1:]),
         ]
-        info = run_info(integrator, target, seed, options, time.perf_counter() - began)
-        answer = as_evidence(target, integral, seed, info, more)
+        info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
+        answer = as_evidence(posterior, integral, seed, info, more)
     if not answer.converged:
         other = "importance" if backend == "mixture" else "mixture"
         warn(
@@ -99,33 +96,3 @@ def evidence(
             ConvergenceWarning,
         )
     return answer
-
-
-def as_evidence(
-    target: Target, integral: Integral, seed: int, info: Mapping[str, Any], problems: list[str]
-) -> Evidence:
-    """Divide an integral by the prior mass that the joint term leaves."""
-    mass = Integral(0.0, 0.0)
-    if target._joint is not None and not target._model._log_prior_is_normalised:
-        mass = registry().find("integrator", "importance").function(target._prior_only(), stream(seed, 2))
-    of_mass = [f"In the integral of log_prior: {problem}" for problem in mass.problems]
-    return Evidence(
-        integral.log_evidence - mass.log_evidence,
-        math.hypot(integral.error, mass.error),
-        tuple(dict.fromkeys([*integral.problems, *of_mass, *problems])),
-        integral.approximate,
-        target._model.name,
-        info,
-    )
-
-
-def _without_parameters(model: Model) -> Evidence:
-    """With nothing to integrate over, as for a background-only model, Z is the likelihood."""
-    value = float(
-        BlackBox(model.likelihood, model._layout, model.fixed, "likelihood").values(np.empty((1, 0)), "none")[
-            0
-        ]
-    )
-    if not value < np.inf:
-        raise LikelihoodError(f"The likelihood is {value} at the fixed parameters.")
-    return Evidence(value, 0.0, name=model.name, info={"backend": "analytic"})

@@ -18,16 +18,15 @@ from batcore.errors import (
     suggest,
     warn,
 )
-from batcore.model.black_box import BlackBox
 from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.likelihoods.checks import finite_array, require_flat
-from batcore.model.model import Model, require_model
+from batcore.model.model import Model, parameters_of, require_model
 from batcore.results.evidence import Evidence
 from batcore.results.likelihood_ratio import LikelihoodRatio
 from batcore.run.calling import find_backend
 from batcore.run.pool import open_pool, run_all
 from batcore.run.repeats import as_black_box, quietly
-from batcore.run.seeds import resolve_seed, seed_of_run, stream
+from batcore.run.seeds import PRIOR_DRAWS, resolve_seed, seed_of_run, stream
 
 _MOST_PROBLEMS = 3
 
@@ -80,7 +79,7 @@ def likelihood_ratio(
     _require_scalar(model, name)
     values = finite_array("values", values)
     require_flat("values", values)
-    _, options = find_backend("integrator", backend, options, backend_options, ("seed",))
+    _, options = find_backend("integrator", backend, options, backend_options, likelihood_ratio)
     standard = float(reference) if isinstance(reference, numbers.Real) else None
     rival = reference if standard is None else model.replace(priors={name: standard})
     if not isinstance(rival, Rival):
@@ -113,8 +112,11 @@ def likelihood_ratio(
 
 
 def _require_scalar(model: Model, name: str) -> None:
-    shapes = {**model._layout.shapes, **{known: np.shape(value) for known, value in model.fixed.items()}}
-    if shapes.get(name) or (name not in shapes and name in model._layout.labels):
+    shapes = {
+        **parameters_of(model).layout.shapes,
+        **{known: np.shape(value) for known, value in model.fixed.items()},
+    }
+    if shapes.get(name) or (name not in shapes and name in parameters_of(model).layout.labels):
         raise InputError(
             f"{name!r} is a vector or a part of one. Make what is scanned a parameter of its own."
         )
@@ -130,7 +132,7 @@ def _integrate(shared: tuple[Model, str, str, Mapping[str, Any], int], item: tup
             return evidence(fixed, backend, seed=seed_of_run(seed, index), options=options)
     except LikelihoodError as error:
         # A likelihood of zero everywhere is a fault in a whole model, but an answer at one value of a scan.
-        if error.__cause__ is None and _is_impossible(fixed, stream(seed, 6, index)):
+        if error.__cause__ is None and _is_impossible(fixed, stream(seed, PRIOR_DRAWS, index)):
             return Evidence(-math.inf, 0.0)
         error.add_note(f"This was at {name} = {value:g}.")
         raise
@@ -140,5 +142,5 @@ def _is_impossible(model: Model, rng: np.random.Generator) -> bool:
     if not model.priors:
         return False
     points, weights = weighted_prior_draws(model, rng, 1000)
-    values = BlackBox(model.likelihood, model._layout, model.fixed, "likelihood").values(points[weights > 0])
+    values = parameters_of(model).box(model.likelihood).values(points[weights > 0])
     return bool(np.all(values == -np.inf))

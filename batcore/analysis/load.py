@@ -6,16 +6,23 @@ import os
 import numpy as np
 
 from batcore.analysis.find_mode import find_mode
-from batcore.errors import ModelError
-from batcore.io.checkpoint import is_checkpoint
+from batcore.audit.chains import chain_findings
+from batcore.audit.engine import engine_findings
+from batcore.errors import CheckpointError, ModelError
+from batcore.io.checkpoint import CheckpointFile, is_checkpoint
 from batcore.io.opening import file_and_part
-from batcore.model.black_box import BlackBox
-from batcore.model.model import Model, require_model
+from batcore.model.model import Model, parameters_of, require_model
+from batcore.model.parameters import ParameterSpace
+from batcore.model.priors import prior_from_dict
+from batcore.model.separate_priors import SeparatePriors
+from batcore.results.findings import problem
 from batcore.results.result import Result
 from batcore.results.storage import read_result
-from batcore.run.checkpoint import load_checkpoint
+from batcore.run.assembly import as_result, equally_weighted
+from batcore.run.checkpoint import replay
+from batcore.run.collection import Collection
 from batcore.run.identity import model_change
-from batcore.stats.types import Array
+from batcore.run.seeds import RESAMPLING_AND_CHECKS, stream
 
 _CHECKED_DRAWS = 8
 
@@ -50,9 +57,38 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     file, part = file_and_part(path)
     model = None if model is None else require_model(model)
     if is_checkpoint(file):
-        return load_checkpoint(file, model)
+        return _from_checkpoint(file, model)
     result = read_result(file, part)
     return result if model is None else _with_model(result, model, str(file))
+
+
+def _from_checkpoint(path: str | os.PathLike[str], model: Model | None) -> Result:
+    """The draws that a checkpoint holds, marked as incomplete. A run may be writing to it meanwhile."""
+    records = CheckpointFile(path).records()
+    header = next(records, None)
+    collection = Collection(header["run"]["thin"] if header else 1)
+    if header is None or replay(records, collection) is None or not collection.has_draws:
+        raise CheckpointError(f"The checkpoint {path} holds no draws yet.")
+    stored, run = header["model"], header["run"]
+    if model is not None and (change := model_change(stored, model)):
+        raise CheckpointError(f"The checkpoint {path} is of another model: {change}.")
+    originals = collection.finish(None)
+    draws, ess_limit = equally_weighted(
+        originals, None, collection.thin, stream(run["seed"], RESAMPLING_AND_CHECKS)
+    )
+    priors = {name: prior_from_dict(description) for name, description in stored["priors"].items()}
+    parameters = parameters_of(model) if model else ParameterSpace(SeparatePriors(priors), stored["fixed"])
+    result = as_result(draws, originals, ess_limit, parameters)
+    incomplete = "These are a checkpoint's incomplete draws. Call `sample` again to finish and judge them."
+    findings = (problem("incomplete", incomplete), *chain_findings(draws, result), *engine_findings(draws))
+    options = {
+        name.removeprefix("option "): value for name, value in run.items() if name.startswith("option ")
+    }
+    info = {name: run[name] for name in ("backend", "seed", "thin", "compiled")}
+    info |= {"options": options, "versions": header["versions"], "incomplete": True}
+    return dataclasses.replace(
+        result, name=stored["name"], model=model, findings=findings, info={**draws.info, **info}
+    )
 
 
 def _with_model(result: Result, model: Model, source: str) -> Result:
@@ -64,7 +100,7 @@ def _with_model(result: Result, model: Model, source: str) -> Result:
     if result.priors:
         return dataclasses.replace(result, model=model, priors=model.priors)
 
-    bounds = {**result.bounds, **_ranges(model)}
+    bounds = {**result.bounds, **parameters_of(model).bounds}
     result = dataclasses.replace(result, model=model, priors=model.priors, fixed=model.fixed, bounds=bounds)
     if result.mode:
         return result
@@ -84,13 +120,8 @@ def _other_parameters(result: Result, model: Model) -> str | None:
     return None
 
 
-def _ranges(model: Model) -> dict[str, tuple[float, float]]:
-    ends = zip(model._separate.lower.tolist(), model._separate.upper.tolist(), strict=True)
-    return dict(zip(model._layout.labels, ends, strict=True))
-
-
 def _other_ranges(result: Result, model: Model) -> str | None:
-    for label, (lower, upper) in _ranges(model).items():
+    for label, (lower, upper) in parameters_of(model).bounds.items():
         draws = result[label].draws
         stored = result.bounds.get(label, (lower, upper))
         if stored != (lower, upper) or not lower <= draws.min() <= draws.max() <= upper:
@@ -104,23 +135,20 @@ def _other_likelihood(result: Result, model: Model) -> str | None:
     at = np.unravel_index(
         np.linspace(0, result.log_posterior.size - 1, _CHECKED_DRAWS, dtype=int), result._shape
     )
-    points = model._layout.join({name: result.draws[name][at] for name in model.priors}, (_CHECKED_DRAWS,))
-    stored, now = result.log_posterior[at], _log_posterior(model, points)
+    points = parameters_of(model).layout.join(
+        {name: result.draws[name][at] for name in model.priors}, (_CHECKED_DRAWS,)
+    )
+    stored, now = (
+        result.log_posterior[at],
+        parameters_of(model).log_posterior(model.log_prior, model.likelihood, points, "math"),
+    )
     # Another program may leave out constants.
     offset = 0.0 if result.priors or not np.isfinite(now[0]) else now[0] - stored[0]
     if np.allclose(now - offset, stored, rtol=1e-9, atol=1e-4):
         return None
     worst = np.argmax(np.abs(now - offset - stored))
+    where = parameters_of(model).layout.describe(points[worst])
     return (
-        f"the log-posterior at {model._layout.describe(points[worst])} was {stored[worst]:.8g} and is now "
+        f"the log-posterior at {where} was {stored[worst]:.8g} and is now "
         f"{now[worst] - offset:.8g}, so the data or the function differ"
     )
-
-
-def _log_posterior(model: Model, points: Array) -> Array:
-    total = model._separate.log_density(points)
-    for role, function in (("log_prior", model.log_prior), ("likelihood", model.likelihood)):
-        if function is not None:
-            possible = total > -np.inf
-            total[possible] += BlackBox(function, model._layout, model.fixed, role).values(points[possible])
-    return total

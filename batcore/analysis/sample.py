@@ -7,46 +7,25 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
-from batcore.analysis.evidence import as_evidence
-from batcore.audit import far_tails, missed_modes
 from batcore.audit.advice import advice
-from batcore.audit.integrals import likelihood_problems
-from batcore.audit.nan import nan_findings
-from batcore.errors import CompileError, ConvergenceWarning, warn
-from batcore.model.model import Model, require_model
-from batcore.plugin.target import Target
+from batcore.audit.checks import audit
+from batcore.audit.finished import FinishedRun
+from batcore.errors import ConvergenceWarning, warn
+from batcore.model.model import Model, parameters_of, require_model
+from batcore.plugin.screening import prepare
 from batcore.results.display import plain
-from batcore.results.evidence import Evidence
-from batcore.results.findings import Finding, note, problem
+from batcore.results.findings import Finding
 from batcore.results.result import Result
-from batcore.run.assembly import equally_weighted, judged_result
+from batcore.run.assembly import as_result, equally_weighted
 from batcore.run.calling import find_backend, import_libraries
 from batcore.run.checkpoint import Checkpoint
-from batcore.run.driver import Run, run_sampler
+from batcore.run.driver import run_sampler
 from batcore.run.given_starts import chains_in, start_points
+from batcore.run.normalising import analytic_evidence, as_evidence
 from batcore.run.pool import open_pool
 from batcore.run.record import run_info
 from batcore.run.request import Request
-from batcore.run.seeds import resolve_seed, stream
-from batcore.stats.types import Array
-
-OWN_KEYWORDS = (
-    "chains",
-    "draws",
-    "thin",
-    "ess",
-    "max_time",
-    "start",
-    "search_modes",
-    "progress",
-    "callback",
-    "checkpoint",
-    "workers",
-    "executor",
-    "seed",
-)
+from batcore.run.seeds import RESAMPLING_AND_CHECKS, STARTS, resolve_seed, stream
 
 
 def sample(
@@ -117,10 +96,19 @@ def sample(
     1.4
     """
     model = require_model(model)
-    sampler, options = find_backend("sampler", backend, options, backend_options, OWN_KEYWORDS)
+    sampler, options = find_backend("sampler", backend, options, backend_options, sample)
     chains = chains_in(model, start) if chains is None and "chains" not in options else chains
     request = Request(
-        sampler, options, model._layout.dim, chains, draws, thin, ess, max_time, callback, progress
+        sampler,
+        options,
+        parameters_of(model).layout.dim,
+        chains,
+        draws,
+        thin,
+        ess,
+        max_time,
+        callback,
+        progress,
     )
     if start is not None:
         request.require("start")
@@ -130,90 +118,48 @@ def sample(
         saved = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, request))
         seed = resolve_seed(saved.seed if saved and seed is None else seed)
         starts = (
-            None if start is None else start_points(model, start, request.expected_chains, stream(seed, 1))
+            None
+            if start is None
+            else start_points(model, start, request.expected_chains, stream(seed, STARTS))
         )
-        target = Target(model, _pool=stack.enter_context(open_pool(workers, executor)), _start=starts)
-        run = run_sampler(request, target, seed, starts, saved, began)
-        while not target._agrees_with_user(_some_draws(run.draws.points)):
-            if saved:
-                raise CompileError(
-                    f"The draws in {saved.path} rest on that compiled form. Begin anew with compile=False."
-                )
-            run = run_sampler(request, target, seed, starts, None, began)
-        result, has_modes = _conclude(request, target, run, seed, search_modes, began)
+        posterior = prepare(model, stack.enter_context(open_pool(workers, executor)), starts)
+        run = run_sampler(request, posterior, seed, starts, saved, began)
+        rng, evaluations = stream(seed, RESAMPLING_AND_CHECKS), posterior.evaluations
+        even, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
+        result = as_result(even, run.draws, ess_limit, posterior.parameters)
+        finished = FinishedRun(posterior, run, even, result, rng, search_modes, evaluations)
+        result = _answer(finished, audit(finished), request, seed, began)
     if not result.converged:
         warn(
-            f"The run has not converged. {' '.join(result.problems)} {advice(result, has_modes)}",
+            f"The run has not converged. {' '.join(result.problems)} {advice(result, len(finished.peaks))}",
             ConvergenceWarning,
         )
     return result
 
 
-def _some_draws(points: Array) -> Array:
-    """A dozen draws from all over the run, and each parameter's extremes, where a rare branch would be taken."""
-    flat = points[:, :: max(points.shape[1] // 5000, 1)].reshape(-1, points.shape[2])
-    rows = [np.linspace(0, len(flat) - 1, 12).astype(int), flat.argmin(axis=0)[:10], flat.argmax(axis=0)[:10]]
-    return flat[np.concatenate(rows)]
-
-
-def _conclude(
-    request: Request, target: Target, run: Run, seed: int, search_modes: bool, began: float
-) -> tuple[Result, bool]:
-    model, rng = target._model, stream(seed, 3)
-    draws, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
-    result = judged_result(draws, run.draws, ess_limit, model.priors, model.fixed, model)
-    problems, notes = nan_findings(target)
-    own = [*(problem("nan", text) for text in problems), *(note("nan", text) for text in notes)]
-    point = model._layout.join(result.mode)
-    peaks, missed, far = np.empty((0, target.dim)), list[Finding](), list[Finding]()
-    assert draws.log_posterior is not None
-    # Whoever set a time limit, or stopped the tuning, wants the answer now.
-    if (
-        not draws.warmup
-        and (run.stopped != "max_time" or target.is_compiled)
-        and np.isfinite(draws.log_posterior).all()
-    ):
-        if search_modes:
-            peaks, missed = missed_modes.search(
-                target, rng, draws.points, draws.log_posterior, run.evaluations
-            )
-            if result.converged and not missed:
-                far = far_tails.findings(target, rng, result, draws.points, run.evaluations)
-        point, _ = missed_modes.highest_point(target, np.concatenate([point[None], peaks]))
-    elif search_modes:
-        text = "The run was cut short, so the mode is the best draw, and missed modes were not looked for."
-        own.append(note("not_searched", text))
-    tried = np.concatenate([point[None], _some_draws(draws.points)[:12:3]])
-    own += [problem("coarse_integral", text) for text in likelihood_problems(target, tried)]
-    settings = {**request.sampler.options, **request.options}
-    options = {name: value for name, value in settings.items() if name not in ("chains", "draws", "start")}
-    info = run_info(request.sampler, target, seed, options, 0.0)
-    evidence = None
-    if model.log_evidence is not None:
-        evidence = Evidence(model.log_evidence, 0.0, name=model.name, info={"backend": "analytic"})
-    elif draws.evidence is not None and not target._priors.improper:
+def _answer(
+    finished: FinishedRun, findings: tuple[Finding, ...], request: Request, seed: int, began: float
+) -> Result:
+    """The result with its verdict, its polished mode, its evidence and the record of its run."""
+    posterior, draws, run = finished.posterior, finished.draws, finished.run
+    model, parameters = posterior.model, posterior.parameters
+    mode = parameters.layout.named(finished.mode)
+    info = run_info(request.sampler, posterior, seed, request.settings, 0.0)
+    evidence = analytic_evidence(model)
+    if evidence is None and draws.evidence is not None and not posterior.priors.improper:
+        problems = [found.sentence for found in findings if found.is_problem and found.code != "far_tail"]
         evidence = as_evidence(
-            target,
-            draws.evidence,
-            seed,
-            {"backend": info["backend"], "seed": seed},
-            [found.sentence for found in (*result.findings, *missed, *own) if found.is_problem],
+            posterior, draws.evidence, seed, {"backend": info["backend"], "seed": seed}, problems
         )
-    shape = {"chains": result._shape[0], "draws": result._shape[1], "thin": request.thin}
-    info |= {**shape, "stopped": run.stopped, "incomplete": False, "start": plain(run.start)}
-    mode = model._layout.named(point)
-    result = dataclasses.replace(
-        result,
-        mode={**mode, **model._derived(mode), **model.fixed},
-        findings=(
-            *result.findings,
-            *missed,
-            *run.notes,
-            *(f for f in far if f.is_problem),
-            *own,
-            *(f for f in far if not f.is_problem),
-        ),
+    chains, length, _ = draws.points.shape
+    info |= {"chains": chains, "draws": length, "thin": request.thin}
+    info |= {"stopped": run.stopped, "incomplete": False, "start": plain(run.start)}
+    return dataclasses.replace(
+        finished.result,
+        mode={**mode, **parameters.derived(mode), **model.fixed},
+        findings=findings,
         evidence=evidence,
+        name=model.name,
+        model=model,
         info={**plain(draws.info), **info, "seconds": time.perf_counter() - began},
     )
-    return result, bool(missed) or len(peaks) > 1

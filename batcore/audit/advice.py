@@ -6,7 +6,8 @@ from batcore.results.result import Result
 FEW_PARAMETERS = 25
 
 
-def advice(result: Result, has_modes: bool) -> str:
+def advice(result: Result, peaks: int) -> str:
+    has_modes = peaks > 1
     backend = result.info["backend"]
     is_proper = all(prior.proper for prior in result.priors.values())
     if backend != "mixture" and is_proper and (has_modes or len(result.names) <= FEW_PARAMETERS):

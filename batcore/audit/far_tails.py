@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from batcore.plugin.target import Target
+from batcore.audit.finished import FinishedRun
+from batcore.plugin.posterior import Posterior
 from batcore.results.findings import Finding, note, problem
 from batcore.results.marginal import Marginal
-from batcore.results.result import Result
 from batcore.stats.diagnostics import weights_ess
 from batcore.stats.student_mixture import StudentMixture
 from batcore.stats.types import Array
@@ -27,20 +27,27 @@ SMALLEST_CHANGE, SERIOUS_CHANGE = 0.01, 0.1
 FITTED_DRAWS = 1000
 
 
-def findings(
-    target: Target, rng: np.random.Generator, result: Result, points: Array, evaluations: int
-) -> list[Finding]:
-    """Return what was found. The draws have the shape (chains, draws, dim)."""
-    n = min(int(SHARE_OF_EVALUATIONS * evaluations / ROUNDS), target.affordable(MOST_POINTS, FEWEST_POINTS))
-    if n < FEWEST_POINTS or target.dim > MOST_PARAMETERS:
+def check(finished: FinishedRun) -> list[Finding]:
+    if (
+        not finished.wants_search
+        or finished.is_cut_short
+        or any(found.is_problem for found in finished.findings)
+    ):
         return []
-    marginals = [result[label] for label in target._model._layout.labels]
+    posterior, rng, result = finished.posterior, finished.rng, finished.result
+    points, evaluations = finished.draws.points, finished.run.evaluations
+    n = min(
+        int(SHARE_OF_EVALUATIONS * evaluations / ROUNDS), posterior.affordable(MOST_POINTS, FEWEST_POINTS)
+    )
+    if n < FEWEST_POINTS or posterior.dim > MOST_PARAMETERS:
+        return []
+    marginals = [result[label] for label in posterior.layout.labels]
     center, width = np.transpose([(marginal.mean, marginal.std) for marginal in marginals])
     some = points[
         rng.integers(points.shape[0], size=FITTED_DRAWS), rng.integers(points.shape[1], size=FITTED_DRAWS)
     ]
-    with target._exploring(), np.errstate(all="ignore"):
-        pulls, log_weights = _aimed_draws(target, rng, some, center, width, n)
+    with posterior.exploring(), np.errstate(all="ignore"):
+        pulls, log_weights = _aimed_draws(posterior, rng, some, center, width, n)
     is_near = (np.abs(pulls) < FAR).all(axis=1)
     if not is_near.any() or weights_ess(log_weights[is_near]) < 30:
         return []
@@ -56,7 +63,7 @@ def findings(
         f"Roughly {percent} % of the posterior lies far out in {label}, where the draws seldom reach. "
         f"It widens the rms by about {100 * change:.0f} %, and may move the mean and extreme limits."
     )
-    return [problem("far_tail", text, label) if change > SERIOUS_CHANGE else note("far_tail", text, label)]
+    return [(problem if change > SERIOUS_CHANGE else note)("far_tail", text, label)]
 
 
 def _missing_width(marginal: Marginal, pulls: Array, weights: Array) -> float:
@@ -73,15 +80,15 @@ def _missing_width(marginal: Marginal, pulls: Array, weights: Array) -> float:
 
 
 def _aimed_draws(
-    target: Target, rng: np.random.Generator, draws: Array, center: Array, width: Array, n: int
+    posterior: Posterior, rng: np.random.Generator, draws: Array, center: Array, width: Array, n: int
 ) -> tuple[Array, Array]:
     """Points, in standard deviations from the mean, and their log weights. Most seek what adds most to a variance."""
-    space = target.unconstrained
+    space = posterior.unconstrained
     drawn = space.from_points(draws)
     core = StudentMixture.fit(rng, drawn, components=2)
     proposal: _NearOrAnywhere | StudentMixture = _NearOrAnywhere(drawn)
     proposals = []
-    z, pulls, log_density = np.empty((0, target.dim)), np.empty((0, target.dim)), np.empty(0)
+    z, pulls, log_density = np.empty((0, posterior.dim)), np.empty((0, posterior.dim)), np.empty(0)
     log_proposals = np.empty(0)
     for _ in range(ROUNDS):
         # Every point is weighed against all the proposals together, which keeps a poor one harmless.
@@ -98,7 +105,7 @@ def _aimed_draws(
         log_density = np.concatenate([log_density, space.log_density(new)])
         reach = np.abs(pulls).max(axis=1)
         worth = np.where(reach >= FAR, log_density - log_proposals + 2 * np.log(reach), -np.inf)
-        best = np.argsort(-worth)[: max(n // 40, 4 * target.dim)]
+        best = np.argsort(-worth)[: max(n // 40, 4 * posterior.dim)]
         if len(proposals) == ROUNDS or not np.isfinite(worth[best]).all():
             break
         proposal = StudentMixture.join([core, StudentMixture.fit(rng, z[best], components=3)], [1, 4])

@@ -1,20 +1,30 @@
-"""The numerical integrals within a ready likelihood."""
+"""The numerical integrals within a ready likelihood, which may be too coarse where the posterior lies."""
 
+import numpy as np
+
+from batcore.audit.finished import FinishedRun
 from batcore.model.arguments import arguments_of
 from batcore.model.black_box import numerical_scope
 from batcore.model.likelihoods.base import Likelihood
-from batcore.plugin.target import Target
+from batcore.plugin.posterior import Posterior
+from batcore.results.findings import Finding, problem
+from batcore.run.driver import some_draws
 from batcore.stats.types import Array
 
 
-def likelihood_problems(target: Target, points: Array) -> list[str]:
-    """Ask a ready likelihood whether its numerical integrals hold at these points."""
-    model = target._model
-    if not isinstance(model.likelihood, Likelihood):
+def check(finished: FinishedRun) -> list[Finding]:
+    points = np.concatenate([finished.mode[None], some_draws(finished.draws.points)[:12:3]])
+    return [problem("coarse_integral", text) for text in integral_problems(finished.posterior, points)]
+
+
+def integral_problems(posterior: Posterior, points: Array) -> list[str]:
+    """What the likelihood says at the first of these points at which it has doubts."""
+    likelihood = posterior.model.likelihood
+    if not isinstance(likelihood, Likelihood):
         return []
     for point in points:
+        values = arguments_of(likelihood).select(posterior.parameters.values_at(point))
         with numerical_scope():
-            parameters = arguments_of(model.likelihood).select({**model._layout.named(point), **model.fixed})
-            if found := model.likelihood.problems(**parameters):
+            if found := likelihood.problems(**values):
                 return list(found)
     return []

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batcore.plugin.target import Target
-from batcore.plugin.toolkit.peaks import Peak
-from batcore.results.findings import Finding, problem
-from batcore.stats.ascent import polish
+from batcore.audit.finished import FinishedRun
+from batcore.plugin.posterior import Posterior
+from batcore.plugin.toolkit.peaks import Peak, find_peaks
+from batcore.results.findings import Finding, note, problem
 from batcore.stats.diagnostics import mean_ess
 from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
@@ -37,56 +37,53 @@ class _Overlap:
     ess: float
 
 
-def search(
-    target: Target, rng: np.random.Generator, points: Array, log_posterior: Array, evaluations: int
-) -> tuple[Array, list[Finding]]:
-    """Return the peaks found, as points, and the problems. The draws have the shape (chains, draws, dim)."""
+def check(finished: FinishedRun) -> list[Finding]:
+    if not finished.wants_search:
+        return []
+    if finished.is_cut_short:
+        text = "The run was cut short, so the mode is the best draw, and missed modes were not looked for."
+        return [note("not_searched", text)]
+    posterior, rng, evaluations = finished.posterior, finished.rng, finished.run.evaluations
+    points, log_posterior = finished.draws.points, np.asarray(finished.draws.log_posterior)
     step = max(log_posterior.size // COMPARED_DRAWS, 1)
     points, log_posterior = points[:, ::step], log_posterior[:, ::step]
-    a_climb = 25 * (2 * min(target.dim, 12 if target.has_gradient else target.dim) + 1)
+    a_climb = 25 * (2 * min(posterior.dim, 12 if posterior.has_gradient else posterior.dim) + 1)
     starts = min(
-        max(int(SHARE_OF_EVALUATIONS * evaluations / a_climb), FEWEST_STARTS[target.is_compiled]),
-        MOST_STARTS[target.is_compiled],
+        max(int(SHARE_OF_EVALUATIONS * evaluations / a_climb), FEWEST_STARTS[posterior.is_compiled]),
+        MOST_STARTS[posterior.is_compiled],
     )
-    starts = min(starts, max(800 // target.dim, 3))
-    space = target.unconstrained
+    starts = min(starts, max(800 // posterior.dim, 3))
+    space = posterior.unconstrained
     z = space.from_points(points)
     log_density = log_posterior + space.transform(z)[1]
     best = points[np.unravel_index(np.argmax(log_density), log_density.shape)]
-    flat = points.reshape(-1, target.dim)
+    flat = points.reshape(-1, posterior.dim)
     visited = np.concatenate([best[None], flat[rng.integers(len(flat), size=starts // 4)]])
-    with target._exploring():
-        is_ample = target.is_compiled and starts == MOST_STARTS[True]
-        peaks = target.find_peaks(rng, None if is_ample else starts, also_from=visited)
-        problems = _weigh(target, rng, peaks, z, log_density) if len(peaks) > 1 and z.shape[1] >= 8 else []
-    return space.to_points(np.array([peak.center for peak in peaks])), problems
-
-
-def highest_point(target: Target, candidates: Array) -> tuple[Array, float]:
-    """Polish the best few candidates, in the user's own parameters, and return the best point and its value."""
-    with target._exploring():
-        values = target.log_posterior(candidates)
-        order = np.argsort(-values)[: 4 if target.is_compiled else 2]
-        starts = candidates[order[values[order] >= values.max() - 3 - target.dim]]
-        steps = 60 + 4 * target.dim if target.is_compiled else 25 + 3 * target.dim
-        return polish(target.log_posterior, starts, target.lower, target.upper, target.scale, steps=steps)
+    with posterior.exploring():
+        is_ample = posterior.is_compiled and starts == MOST_STARTS[True]
+        peaks = find_peaks(posterior, rng, None if is_ample else starts, visited)
+        problems = _weigh(posterior, rng, peaks, z, log_density) if len(peaks) > 1 and z.shape[1] >= 8 else []
+    finished.peaks = list(space.to_points(np.array([peak.center for peak in peaks])))
+    return problems
 
 
 def _weigh(
-    target: Target, rng: np.random.Generator, peaks: list[Peak], z: Array, log_density: Array
+    posterior: Posterior, rng: np.random.Generator, peaks: list[Peak], z: Array, log_density: Array
 ) -> list[Finding]:
     # Laplace's masses are rough, so the cut is generous.
-    overlaps = [_overlap(target, rng, p, z, log_density) for p in peaks if p.log_mass > peaks[0].log_mass - 9]
+    overlaps = [
+        _overlap(posterior, rng, p, z, log_density) for p in peaks if p.log_mass > peaks[0].log_mass - 9
+    ]
     anchor = max(overlaps, key=lambda overlap: overlap.visited)
     if anchor.visited < 1e-3:
         # Either the peaks describe the posterior badly, as in a funnel, or the chains are somewhere far lighter.
         try:
-            root = np.linalg.cholesky(np.atleast_2d(np.cov(z.reshape(-1, target.dim).T)))
+            root = np.linalg.cholesky(np.atleast_2d(np.cov(z.reshape(-1, posterior.dim).T)))
         except np.linalg.LinAlgError:
             return []
         center = z.mean(axis=(0, 1))
         height = float(np.median(log_density + _distances(Peak(center, root, 0.0), z) / 2))
-        anchor = _overlap(target, rng, Peak(center, root, height), z, log_density)
+        anchor = _overlap(posterior, rng, Peak(center, root, height), z, log_density)
     if anchor.visited == 0 or anchor.mass_error > 0.5:
         return []
     findings = []
@@ -101,8 +98,8 @@ def _weigh(
         is_missed = overlap.visited < 0.02 * expected and expected * anchor.ess > 7 and relative < 1
         is_off = abs(expected - overlap.visited) > ALLOWED_ERRORS * error
         if (is_missed or is_off) and abs(share - overlap.visited) > APPRECIABLE_SHARE:
-            where = target._model._layout.describe(
-                target.unconstrained.to_points(overlap.peak.center), digits=4
+            where = posterior.layout.describe(
+                posterior.unconstrained.to_points(overlap.peak.center), digits=4
             )
             what = (
                 "No chain visited"
@@ -111,17 +108,16 @@ def _weigh(
             )
             text = f"{what} the mode near {where}, which holds about {100 * share:.0f} % of the posterior."
             findings.append(
-                (
-                    abs(share - overlap.visited),
-                    problem("missed_mode", text) if is_missed else problem("misweighed_mode", text),
-                )
+                (abs(share - overlap.visited), "missed_mode" if is_missed else "misweighed_mode", text)
             )
-    return [found for _, found in sorted(findings, key=lambda pair: -pair[0])[:2]]
+    return [problem(code, text) for _, code, text in sorted(findings, reverse=True)[:2]]
 
 
-def _overlap(target: Target, rng: np.random.Generator, peak: Peak, z: Array, log_density: Array) -> _Overlap:
-    normal = rng.standard_normal((GAUSSIAN_DRAWS[target.is_compiled], target.dim))
-    found = target.unconstrained.log_density(peak.center + normal @ peak.root.T)
+def _overlap(
+    posterior: Posterior, rng: np.random.Generator, peak: Peak, z: Array, log_density: Array
+) -> _Overlap:
+    normal = rng.standard_normal((GAUSSIAN_DRAWS[posterior.is_compiled], posterior.dim))
+    found = posterior.unconstrained.log_density(peak.center + normal @ peak.root.T)
     ratios = np.exp(np.minimum(found - (peak.log_density - 0.5 * (normal**2).sum(axis=1)), 0)) + 1e-300
     inside = np.exp(np.minimum(peak.log_density - _distances(peak, z) / 2 - log_density, 0))
     ess = float(np.nan_to_num(mean_ess(inside), nan=inside.size))

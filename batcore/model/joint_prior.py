@@ -3,8 +3,7 @@
 import numpy as np
 
 from batcore.errors import ModelError
-from batcore.model.black_box import BlackBox
-from batcore.model.model import Model
+from batcore.model.model import Model, parameters_of
 from batcore.stats.diagnostics import weights_ess
 from batcore.stats.types import Array
 
@@ -13,10 +12,12 @@ _MOST_DRAWS = 1_000_000
 
 def weighted_prior_draws(model: Model, rng: np.random.Generator, ess: int) -> tuple[Array, Array]:
     """Return draws of the separate priors, with weights from the joint term, worth `ess` draws."""
-    points, log_weights = np.empty((0, model._layout.dim)), np.empty(0)
-    term = model.log_prior and BlackBox(model.log_prior, model._layout, model.fixed, "log_prior")
+    points, log_weights = np.empty((0, parameters_of(model).layout.dim)), np.empty(0)
+    term = model.log_prior and parameters_of(model).box(model.log_prior, "log_prior")
     while len(points) < max(_MOST_DRAWS, ess):
-        more = model._separate.from_normal(rng.standard_normal((max(ess, len(points)), model._layout.dim)))
+        more = parameters_of(model).priors.from_normal(
+            rng.standard_normal((max(ess, len(points)), parameters_of(model).layout.dim))
+        )
         values = term.values(more) if term else np.zeros(len(more))
         points = np.concatenate([points, more])
         log_weights = np.concatenate([log_weights, np.where(values < np.inf, values, -np.inf)])

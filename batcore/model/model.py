@@ -9,6 +9,7 @@ import numpy as np
 
 from batcore.errors import ModelError
 from batcore.model.arguments import arguments_of
+from batcore.model.parameters import ParameterSpace
 from batcore.model.priors import Prior, as_prior
 from batcore.model.separate_priors import SeparatePriors
 from batcore.stats.frozen import FrozenDict, read_only
@@ -105,19 +106,27 @@ class Model:
         What the change outdates is dropped: `log_evidence`, and with the likelihood its `gradient`.
         """
         changed = copy.copy(self)
-        changed.log_evidence = None
-        if likelihood is not None:
-            changed.likelihood, changed.gradient = likelihood, None
-        if priors is not None:
-            changed._log_prior_is_normalised = False
-            changed._set_priors({**self._given, **priors})
-        changed._check_arguments()
+        Model._change(changed, likelihood, priors)
         return changed
 
     def __repr__(self) -> str:
         parts = [f"{name} ~ {prior!r}" for name, prior in self.priors.items()]
         parts += [f"{name} = {value}" for name, value in self.fixed.items()]
         return f"Model({'' if self.name is None else f'{self.name!r}: '}{', '.join(parts)})"
+
+    def _change(self, likelihood: Callable[..., Any] | None, priors: Mapping[str, Any] | None) -> None:
+        self.log_evidence = None
+        if likelihood is not None:
+            self.likelihood, self.gradient = likelihood, None
+        if priors is not None:
+            self._log_prior_is_normalised = False
+            self._set_priors({**self._given, **priors})
+        self._check_arguments()
+
+    @property
+    def _parameters(self) -> ParameterSpace:
+        is_normalised = self.log_prior is None or self._log_prior_is_normalised
+        return ParameterSpace(self._separate, self.fixed, self._derived, is_normalised)
 
     def _derived(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Further quantities to report beside the parameters. The values may have leading axes."""
@@ -168,6 +177,10 @@ class Model:
                     f"{' '.join(faults)} The {role} takes {_listed(arguments.required + arguments.optional)}, "
                     f"and the priors are for {_listed(self._given)}."
                 )
+
+
+def parameters_of(model: Model) -> ParameterSpace:
+    return model._parameters  # noqa: SLF001 - a public attribute would be a promise to users.
 
 
 def require_model(model: Any) -> Model:

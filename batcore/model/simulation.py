@@ -37,4 +37,6 @@ def require_simulate(model: Model) -> Callable[..., Any]:
 
 def is_own_simulation(model: Model) -> bool:
     """Return whether the data sets come from the user's code, and not from a ready likelihood."""
-    return model._own_simulate is not None or not Statistic(model.likelihood).fits
+    return (
+        model.simulate != getattr(model.likelihood, "simulate", None) or not Statistic(model.likelihood).fits
+    )

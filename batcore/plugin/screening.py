@@ -1,104 +1,122 @@
 """Trying the user's functions at prior draws before a run, so that a fault shows at once."""
 
 import time
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from batcore.errors import InputError, LikelihoodError
 from batcore.model.black_box import Forgiven
-from batcore.plugin.term import Term
+from batcore.model.model import Model, require_model
+from batcore.plugin.posterior import Posterior, Screened
+from batcore.plugin.term import Pool, Term
+from batcore.plugin.user_gradient import UserGradient
 from batcore.stats.types import Array
 
-if TYPE_CHECKING:
-    from batcore.plugin.target import Target
-
-# By whether the likelihood is compiled.
+# The prior draws that are tried at first and at most, by whether the likelihood is compiled.
 FIRST_DRAWS = {True: 2048, False: 128}
 MOST_DRAWS = {True: 1_000_000, False: 100_000}
 PATIENCE_SECONDS = 10.0
-COMPARED_DRAWS = 12
+# How many draws the compiled form, and a gradient that the user wrote, are compared at.
+COMPARED_DRAWS, GRADIENT_POINTS = 12, 3
 
 
-@dataclass(frozen=True)
-class Screened:
-    """Prior draws, and the user's starts, at which the posterior is not zero."""
-
-    points: Array
-    values: Array
-
-    @property
-    def best(self) -> Array:
-        return self.points[np.argmax(self.values)]
+def prepare(model: Model, pool: Pool | None = None, start: Array | None = None) -> Posterior:
+    """Return the model's posterior, compiled where it can be, or say what is wrong with the model."""
+    posterior = Posterior(require_model(model), pool)
+    posterior.screened = _screen(posterior, start)
+    if posterior.user_gradient:
+        _check_gradient(posterior, posterior.user_gradient)
+    return posterior
 
 
-def screen(target: "Target", start: Array | None) -> Screened:
+def _screen(posterior: Posterior, start: Array | None) -> Screened:
     """Compile each term, and check it at prior draws."""
     # The same draws for every seed: whether a model is accepted should not be a matter of luck.
     rng = np.random.default_rng(0)
-    given = np.empty((0, target.dim)) if start is None else start
-    untried = target._terms
+    given = np.empty((0, posterior.dim)) if start is None else start
+    untried = posterior.terms
     began, tried, size = time.monotonic(), 0, FIRST_DRAWS[True]
     while True:
-        points = np.concatenate([given, target.draw_prior(rng, size)])
-        values = target.log_prior(points)
-        for term in target._terms:
+        points = np.concatenate([given, posterior.draw_prior(rng, size)])
+        values = posterior.priors.log_density(points)
+        for term in posterior.terms:
             rows = np.flatnonzero(values > -np.inf)
             if not rows.size:
                 break
             if term in untried:
                 untried.remove(term)
-                _compile(target, term, points[rows])
-            if term.compiled is None and term is target._likelihood:
+                _compile(posterior, term, points[rows])
+            if term.compiled is None and term is posterior.likelihood:
                 kept = len(given) + max(FIRST_DRAWS[False], tried // 2)
                 values[rows[kept:]] = -np.inf
                 size, rows = min(size, kept), rows[:kept]
-            values[rows] += _sound_values(target, term, points[rows])
+            values[rows] += _sound_values(posterior, term, points[rows])
         possible = np.isfinite(values)
         if not possible[: len(given)].all():
-            where = target._model._layout.describe(given[np.argmin(possible)])
+            where = posterior.layout.describe(given[np.argmin(possible)])
             raise InputError(
                 f"The posterior is zero at the start {where}. Start where the model is possible."
             )
         if possible.any():
             return Screened(points[possible], values[possible])
         tried += size
-        if tried >= MOST_DRAWS[target.is_compiled] or time.monotonic() - began > PATIENCE_SECONDS:
+        if tried >= MOST_DRAWS[posterior.is_compiled] or time.monotonic() - began > PATIENCE_SECONDS:
             culprit = "log_prior" if untried else "likelihood"
             raise LikelihoodError(
-                f"The {culprit} is -inf{' or NaN' if target._model.on_nan == 'reject' else ''} at all {tried:,} "
+                f"The {culprit} is -inf{' or NaN' if posterior.model.on_nan == 'reject' else ''} at all {tried:,} "
                 "prior draws that were tried. If it takes the log of a product that underflows, sum the logs. "
                 "If it allows only a small region, narrow the priors or give start=."
             )
         size = max(tried, FIRST_DRAWS[True])
 
 
-def _forgiven(target: "Target") -> Forgiven:
-    return "math" if target._model.on_nan == "reject" else "none"
+def _forgiven(posterior: Posterior) -> Forgiven:
+    return "math" if posterior.model.on_nan == "reject" else "none"
 
 
-def _compile(target: "Target", term: Term, points: Array) -> None:
+def _compile(posterior: Posterior, term: Term, points: Array) -> None:
     # The function's own error is clearer than the compiler's report of it.
-    term.box.values(points[:1], _forgiven(target))
+    term.box.values(points[:1], _forgiven(posterior))
     term.try_compiling()
-    term.check(points[:COMPARED_DRAWS], _forgiven(target), relative=1e-6)
+    term.check(points[:COMPARED_DRAWS], _forgiven(posterior), relative=1e-6)
 
 
-def _sound_values(target: "Target", term: Term, points: Array) -> Array:
-    values = term.values(points, _forgiven(target))
+def _sound_values(posterior: Posterior, term: Term, points: Array) -> Array:
+    values = term.values(points, _forgiven(posterior))
     # Agreement at ordinary points says little about the rejected ones and the best.
     unusual = [np.flatnonzero(~(values < np.inf))[:3], np.flatnonzero(values == -np.inf)[:3]]
     unusual.append(np.argsort(np.nan_to_num(values, nan=-np.inf))[-2:])
-    if not term.check(points[np.concatenate(unusual)], _forgiven(target), relative=1e-6):
-        values = term.values(points, _forgiven(target))
-    target.evaluations += len(points) if term is target._likelihood else 0
+    if not term.check(points[np.concatenate(unusual)], _forgiven(posterior), relative=1e-6):
+        values = term.values(points, _forgiven(posterior))
+    posterior.evaluations += len(points) if term is posterior.likelihood else 0
     bad = ~(values < np.inf)
-    if bad.any() and target._model.on_nan == "raise":
+    if bad.any() and posterior.model.on_nan == "raise":
         row = int(np.argmax(bad))
         raise LikelihoodError(
             f"The {term.box.role} is {'NaN' if np.isnan(values[row]) else '+inf'} at "
-            f"{target._model._layout.describe(points[row])}, and at {bad.sum() - 1} more of {len(points)} prior "
+            f"{posterior.layout.describe(points[row])}, and at {bad.sum() - 1} more of {len(points)} prior "
             'draws. Narrow the priors, return -inf where the model is impossible, or pass on_nan="reject" to Model.'
         )
     return np.where(bad, -np.inf, values)
+
+
+def _check_gradient(posterior: Posterior, gradient: UserGradient) -> None:
+    """Compare the user's gradient with differences of the likelihood, at the best prior draws."""
+    points = posterior.screened.points[np.argsort(-posterior.screened.values)[:GRADIENT_POINTS]]
+    scales = posterior.local_scales(points[0])
+    given = gradient(points)
+    # Two step sizes measure the numerical derivative's own error.
+    coarse, fine = (
+        posterior.numerical_gradient(posterior.terms[-1], points, h * scales) for h in (1e-3, 1e-4)
+    )
+    noise = 1e-10 * np.abs(posterior.log_likelihood(points))[:, None]
+    allowed = 1e-3 * np.abs(fine) + 10 * np.abs(coarse - fine) + (1e-5 + noise) / scales
+    wrong = ~(np.abs(given - fine) <= allowed)
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        names = ", ".join(repr(posterior.layout.labels[index]) for index in np.flatnonzero(wrong.any(axis=0)))
+        raise LikelihoodError(
+            f"The gradient is wrong for {names}. At {posterior.layout.describe(points[row])} it gives "
+            f"{given[row, column]:.6g} for {posterior.layout.labels[column]!r}, but the log-likelihood's slope is "
+            f"{fine[row, column]:.6g}."
+        )

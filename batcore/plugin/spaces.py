@@ -1,14 +1,12 @@
 """Views of a target in coordinates without bounds."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from batcore.model.separate_priors import SeparatePriors
+from batcore.stats.derivatives import BatchFunction
 from batcore.stats.types import Array
-
-if TYPE_CHECKING:
-    from batcore.plugin.target import Target
 
 # Beyond this, exp overflows.
 _LARGEST_EXPONENT = 700.0
@@ -28,8 +26,8 @@ class Unconstrained:
     array([[5.]])
     """
 
-    def __init__(self, target: "Target", priors: SeparatePriors):
-        self._target, self._priors = target, priors
+    def __init__(self, priors: SeparatePriors, log_posterior: BatchFunction, gradient: BatchFunction):
+        self._priors, self._log_posterior, self._gradient = priors, log_posterior, gradient
         has_lower, has_upper = np.isfinite(priors.lower), np.isfinite(priors.upper)
         self._both, self._one = has_lower & has_upper, has_lower ^ has_upper
         self._origin = np.where(has_lower, priors.lower, np.where(has_upper, priors.upper, priors.center))
@@ -81,7 +79,7 @@ class Unconstrained:
         """Return the log posterior density of the coordinates, Jacobian included, for shape (n, dim)."""
         with np.errstate(all="ignore"):
             points, log_jacobian = self.transform(np.asarray(z, dtype=float))
-            values = self._target.log_posterior(self._priors.keep_inside(points)) + log_jacobian
+            values = self._log_posterior(self._priors.keep_inside(points)) + log_jacobian
         return np.where(np.isnan(values), -np.inf, values)
 
     def gradient(self, z: Array) -> Array:
@@ -93,9 +91,7 @@ class Unconstrained:
                 self._both, logistic_slope, np.where(self._one, np.exp(np.minimum(t, _LARGEST_EXPONENT)), 1)
             )
             of_jacobian = np.where(self._both, -np.tanh(t / 2), self._one)
-            return self._stretch * (
-                self._target.gradient(self.to_points(z)) * self._unit * slopes + of_jacobian
-            )
+            return self._stretch * (self._gradient(self.to_points(z)) * self._unit * slopes + of_jacobian)
 
 
 class StandardNormal:
@@ -111,8 +107,8 @@ class StandardNormal:
     array([[7.]])
     """
 
-    def __init__(self, target: "Target", priors: SeparatePriors):
-        self._target, self._priors = target, priors
+    def __init__(self, priors: SeparatePriors, log_likelihood: BatchFunction, gradient: BatchFunction):
+        self._priors, self._log_likelihood, self._gradient = priors, log_likelihood, gradient
 
     def to_points(self, z: Array) -> Array:
         """Return the user's parameters for coordinates of shape (..., dim)."""
@@ -128,13 +124,11 @@ class StandardNormal:
 
     def log_likelihood(self, z: Array) -> Array:
         """Return `target.log_likelihood` at the points of these coordinates, for shape (n, dim)."""
-        return self._target.log_likelihood(self.to_points(z))
+        return self._log_likelihood(self.to_points(z))
 
     def log_likelihood_gradient(self, z: Array) -> Array:
         """Return the gradient of `log_likelihood` in these coordinates, of shape (n, dim)."""
         points = self.to_points(z)
         with np.errstate(all="ignore"):
             slopes = np.exp(-0.5 * (z**2 + np.log(2 * np.pi)) - self._priors.log_density_by_column(points))
-            return np.nan_to_num(
-                self._target._likelihood_gradient(points) * slopes, nan=0.0, posinf=0.0, neginf=0.0
-            )
+            return np.nan_to_num(self._gradient(points) * slopes, nan=0.0, posinf=0.0, neginf=0.0)

@@ -34,7 +34,7 @@ class Term:
         self.has_gradient = False
         self._compile, self._pool = compile, pool
         self._columns = np.flatnonzero([name in box.shapes for name, _ in box.layout.elements.values()])
-        self._seconds_a_row = 0.0
+        self.seconds_a_row = 0.0
         self._remote = _Remote(box, False)
 
     def try_compiling(self) -> None:
@@ -48,7 +48,7 @@ class Term:
 
     def values(self, points: Array, forgive: Forgiven = "math") -> Array:
         is_compiled = self.compiled is not None
-        worth_sending = len(points) * self._seconds_a_row > WORTH_SENDING_SECONDS[is_compiled]
+        worth_sending = len(points) * self.seconds_a_row > WORTH_SENDING_SECONDS[is_compiled]
         if (
             self._pool
             and len(points) > 1
@@ -58,7 +58,7 @@ class Term:
             longest = math.ceil(len(points) / self._pool.size)
             parts = np.array_split(points, math.ceil(len(points) / longest))
             answers = self._pool.map(_Remote.values, self._remote, [(part, forgive) for part in parts])
-            self._seconds_a_row = min(seconds for _, seconds in answers)
+            self.seconds_a_row = min(seconds for _, seconds in answers)
             return np.concatenate([values for values, _ in answers])
         began = time.perf_counter()
         values = (
@@ -66,7 +66,7 @@ class Term:
             if self.compiled
             else self.box.values(points, forgive)
         )
-        self._seconds_a_row = (time.perf_counter() - began) / max(len(points), 1)
+        self.seconds_a_row = (time.perf_counter() - began) / max(len(points), 1)
         return values
 
     def gradients(self, points: Array) -> Array | None:
@@ -135,7 +135,7 @@ class _Remote:
             term = Term(self.box, self.compiles)
             term.try_compiling()
             self.term = term
-        return self.term.values(*task), self.term._seconds_a_row
+        return self.term.values(*task), self.term.seconds_a_row
 
 
 def compile_box(box: BlackBox) -> CompiledFunction:

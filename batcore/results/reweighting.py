@@ -1,6 +1,7 @@
 """A posterior under other priors, from the draws that there are."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -8,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batcore.errors import InputError, UnknownNameError, suggest
-from batcore.model.black_box import BlackBox
-from batcore.model.model import Model
+from batcore.model.model import Model, parameters_of
 from batcore.model.priors import Prior, as_prior
 from batcore.results.evidence import Evidence
 from batcore.results.findings import distinct, note
@@ -110,16 +110,9 @@ def _new_mode(result: "Result", model: Model | None, log_posterior: Array | None
     mode = {name: values[best] for name, values in result.draws.items()}
     if model is None:
         return {**mode, **result.fixed}
-    priors, layout = model._separate, model._layout
-    terms = [BlackBox(f, layout, model.fixed, "likelihood") for f in (model.log_prior, model.likelihood) if f]
-
-    def function(points: Array) -> Array:
-        total = priors.log_density(points)
-        for term in terms:
-            rows = total > -np.inf
-            total[rows] += term.values(points[rows], "all")
-        return np.where(total < np.inf, total, -np.inf)
-
+    parameters = parameters_of(model)
+    priors, layout = parameters.priors, parameters.layout
+    function = functools.partial(parameters.log_posterior, model.log_prior, model.likelihood, forgive="all")
     point, _ = polish(function, layout.join(mode)[None], priors.lower, priors.upper, priors.scale, steps=50)
     # A derived quantity's function is not kept, so its value at the new mode is not known.
     return {**layout.named(point), **result.fixed}

@@ -1,26 +1,19 @@
-"""From a sampler's draws to a judged `Result`."""
+"""From a sampler's draws to a `Result`, as yet without a verdict."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from batcore.errors import BackendError
-from batcore.model.model import Model
-from batcore.model.priors import Prior
-from batcore.model.separate_priors import SeparatePriors
+from batcore.model.parameters import ParameterSpace
 from batcore.plugin.contract import Draws
-from batcore.results.findings import problem
 from batcore.results.result import Result
-from batcore.results.verdict import judge
 from batcore.results.weighted import Weighted
-from batcore.run.blocks import per_draw, with_arrays
+from batcore.run.collection import per_draw, with_arrays
 from batcore.stats.frozen import seal
 from batcore.stats.types import Array
 from batcore.stats.weights import resample
-
-UNTUNED = "The run ended while the sampler was still tuning, so these are only its latest positions."
 
 
 def equally_weighted(
@@ -45,21 +38,12 @@ def chains_ess(weights: Array) -> float:
     return float(len(weights) ** 2 / np.square(weights / weights.sum(axis=1, keepdims=True)).sum())
 
 
-def judged_result(
-    draws: Draws,
-    originals: Draws,
-    ess_limit: float,
-    priors: Mapping[str, Prior],
-    fixed: Mapping[str, Any],
-    model: Model | None,
-) -> Result:
-    """The result with its verdict from the draws and the engine, and with its best draw as the mode."""
-    separate = model._separate if model else SeparatePriors(priors)
-    layout = separate.layout
+def as_result(draws: Draws, originals: Draws, ess_limit: float, parameters: ParameterSpace) -> Result:
+    """The draws by name, with the best of them as the mode. `originals` are those before `equally_weighted`."""
 
     def by_name(points: Any) -> dict[str, Any]:
-        values = layout.split(seal(points))
-        return values | model._derived(values) if model else values
+        values = parameters.layout.split(seal(points))
+        return values | parameters.derived(values)
 
     assert draws.log_posterior is not None
     weighted = None
@@ -70,22 +54,11 @@ def judged_result(
     result = Result(
         by_name(draws.points),
         log_posterior=seal(draws.log_posterior),
-        mode={**by_name(draws.points[best].copy()), **fixed},
+        mode={**by_name(draws.points[best].copy()), **parameters.fixed},
         weighted=weighted,
         statistics={name: seal(values) for name, values in draws.statistics.items()},
-        priors=priors,
-        fixed=fixed,
-        bounds=dict(
-            zip(
-                layout.labels, zip(separate.lower.tolist(), separate.upper.tolist(), strict=True), strict=True
-            )
-        ),
-        name=model.name if model else None,
-        model=model,
+        priors=parameters.priors.priors,
+        fixed=parameters.fixed,
+        bounds=parameters.bounds,
     )
-    limits = dict.fromkeys(result.names, ess_limit) if weighted else {}
-    findings = (
-        [problem("untuned", UNTUNED)] if draws.warmup else judge(result._columns(sampled_only=True), limits)
-    )
-    findings += [problem("engine", text) for text in (*draws.problems, *draws.doubts)]
-    return dataclasses.replace(result, findings=tuple(findings), ess_limits=limits)
+    return dataclasses.replace(result, ess_limits=dict.fromkeys(result.names, ess_limit) if weighted else {})

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from batcore.errors import BackendError, BatError, InputError
 from batcore.plugin.contract import Integral
+from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import Backend, registry
-from batcore.plugin.target import Target
 from batcore.stats.types import Array
 
 T = TypeVar("T")
@@ -20,16 +20,16 @@ def find_backend(
     name: str,
     options: Mapping[str, Any] | None,
     keywords: Mapping[str, Any],
-    own: tuple[str, ...] = (),
+    verb: Callable[..., Any] | None = None,
 ) -> tuple[Backend, dict[str, Any]]:
-    """Return the backend, and its options from both places. `own` are the verb's keywords, for suggestions."""
+    """Return the backend, and its options from both places. A misspelt one may be the `verb`'s own keyword."""
     backend = registry().find(kind, name)
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"options must be a dict by name, but is {options!r}.")
     if twice := set(options or {}) & set(keywords):
         raise InputError(f"The option {min(twice)!r} is given both as a keyword and in options.")
     merged = {**(options or {}), **keywords}
-    backend.check_options(merged, own)
+    backend.check_options(merged, [name for name in getattr(verb, "__kwdefaults__", {}) if name != "options"])
     return backend, merged
 
 
@@ -44,10 +44,10 @@ def blaming(backend: Backend) -> Iterator[None]:
         raise BackendError(f"{backend} failed with {type(error).__name__}: {error}") from error
 
 
-def until_agreed(target: Target, run: Callable[[], T], visited: Callable[[T], Array]) -> T:
+def until_agreed(posterior: Posterior, run: Callable[[], T], visited: Callable[[T], Array]) -> T:
     """Run, and run again as a black box if the compiled likelihood proves wrong where the run went."""
     answer = run()
-    while not target._agrees_with_user(visited(answer)):
+    while not posterior.agrees_with_user(visited(answer)):
         answer = run()
     return answer
 

@@ -1,4 +1,4 @@
-"""Saving a run as it goes, taking it up again, and opening the draws so far."""
+"""Saving a run as it goes, and taking it up again."""
 
 import contextlib
 import copy
@@ -12,20 +12,14 @@ import numpy as np
 
 from batcore.errors import BackendError, CheckpointError
 from batcore.io.checkpoint import CheckpointFile
-from batcore.model.model import Model
-from batcore.model.priors import prior_from_dict
 from batcore.plugin.contract import Draws, Integral
-from batcore.plugin.target import Target
+from batcore.plugin.posterior import Posterior
 from batcore.results.display import plain
-from batcore.results.findings import problem
-from batcore.results.result import Result
 from batcore.run import identity
-from batcore.run.assembly import equally_weighted, judged_result
-from batcore.run.blocks import Collection, join, per_draw, with_arrays
+from batcore.run.collection import Collection, join, per_draw, with_arrays
 from batcore.run.interrupts import Interrupts
 from batcore.run.record import versions
 from batcore.run.request import Request
-from batcore.run.seeds import stream
 from batcore.stats.types import Array
 
 SECONDS_BETWEEN_SAVES = 0.5
@@ -78,41 +72,52 @@ class Checkpoint:
         return header["run"]["seed"] if header else None
 
     def resume(
-        self, target: Target, seed: int, start: Array | None, rng: np.random.Generator, collection: Collection
+        self,
+        posterior: Posterior,
+        seed: int,
+        start: Array | None,
+        rng: np.random.Generator,
+        collection: Collection,
     ) -> Mapping[str, Any] | None:
         """Fill the collection and set `rng` from the file, and return the sampler's state; None for a new file."""
-        self._target, self._evaluations_before = target, target.evaluations
-        run, records = identity.describe_run(self._request, target, seed, start), self._file.records()
+        self._posterior, self._evaluations_before = posterior, posterior.evaluations
+        run, records = identity.describe_run(self._request, posterior, seed, start), self._file.records()
         header = next(records, None)
         if header is None:
-            points = np.concatenate([target._screened.best[None], target._screened.points[: PROBES - 1]])
-            model = identity.describe_model(target._model)
+            points = np.concatenate([posterior.screened.best[None], posterior.screened.points[: PROBES - 1]])
+            model = identity.describe_model(posterior.model)
             libraries = versions(*self._request.sampler.engine)
             self._file.append(
-                {"model": model, "run": run, "probe": identity.probe(target, points), "versions": libraries}
+                {
+                    "model": model,
+                    "run": run,
+                    "probe": identity.probe(posterior, points),
+                    "versions": libraries,
+                }
             )
             return None
         self._refuse(
-            identity.model_change(header["model"], target._model)
+            identity.model_change(header["model"], posterior.model)
             or identity.run_change(header["run"], run, self._request)
-            or identity.likelihood_change(header["probe"], target)
+            or identity.likelihood_change(header["probe"], posterior)
         )
-        last = _replay(records, collection)
+        last = replay(records, collection)
         if last is None:
             return None
         assert collection.latest is not None and collection.latest.log_posterior is not None
         # Far from the posterior, where the first probes lie, a large value could hide a small change.
         points, values = (
-            collection.latest.points[:, -1:].reshape(-1, target.dim),
+            collection.latest.points[:, -1:].reshape(-1, posterior.dim),
             collection.latest.log_posterior[:, -1:],
         )
         self._refuse(
             identity.likelihood_change(
-                {"points": points, "log_likelihood": values.ravel() - target.log_prior(points)}, target
+                {"points": points, "log_likelihood": values.ravel() - posterior.priors.log_density(points)},
+                posterior,
             )
         )
         rng.bit_generator.state = last["rng"]
-        target.evaluations, target._nans = self._evaluations_before + last["evaluations"], last["nans"]
+        posterior.evaluations, posterior.nans = self._evaluations_before + last["evaluations"], last["nans"]
         state: Mapping[str, Any] = last["state"]
         return state
 
@@ -140,8 +145,8 @@ class Checkpoint:
                 "state": copy.deepcopy(block.state),
                 "rng": rng.bit_generator.state,
                 "made": collection.made,
-                "evaluations": self._target.evaluations - self._evaluations_before,
-                "nans": self._target._nans,
+                "evaluations": self._posterior.evaluations - self._evaluations_before,
+                "nans": self._posterior.nans,
                 "latest": {name: values[:, -block.walkers :] for name, values in per_draw(block).items()},
                 "problems": block.problems,
                 "doubts": block.doubts,
@@ -172,35 +177,7 @@ class Checkpoint:
             )
 
 
-def load_checkpoint(path: str | os.PathLike[str], model: Model | None = None) -> Result:
-    """Return the draws that a checkpoint holds, marked as incomplete. A run may be writing to it meanwhile."""
-    records = CheckpointFile(path).records()
-    header = next(records, None)
-    collection = Collection(header["run"]["thin"] if header else 1)
-    if header is None or _replay(records, collection) is None or not collection.has_draws:
-        raise CheckpointError(f"The checkpoint {path} holds no draws yet.")
-    stored, run = header["model"], header["run"]
-    if model is not None and (change := identity.model_change(stored, model)):
-        raise CheckpointError(f"The checkpoint {path} is of another model: {change}.")
-    originals = collection.finish(None)
-    draws, ess_limit = equally_weighted(originals, None, collection.thin, stream(run["seed"], 3))
-    priors = {name: prior_from_dict(description) for name, description in stored["priors"].items()}
-    result = judged_result(draws, originals, ess_limit, priors, stored["fixed"], model)
-    incomplete = "These are a checkpoint's incomplete draws. Call `sample` again to finish and judge them."
-    options = {
-        name.removeprefix("option "): value for name, value in run.items() if name.startswith("option ")
-    }
-    info = {name: run[name] for name in ("backend", "seed", "thin", "compiled")}
-    info |= {"options": options, "versions": header["versions"], "incomplete": True}
-    return dataclasses.replace(
-        result,
-        name=stored["name"],
-        findings=(problem("incomplete", incomplete), *result.findings),
-        info={**draws.info, **info},
-    )
-
-
-def _replay(records: Iterable[dict[str, Any]], collection: Collection) -> dict[str, Any] | None:
+def replay(records: Iterable[dict[str, Any]], collection: Collection) -> dict[str, Any] | None:
     last = None
     for last in records:
         if last["draws"] is not None:

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from batcore.errors import BackendError
+from batcore.errors import BackendError, CompileError
 from batcore.plugin.contract import Draws
+from batcore.plugin.posterior import Posterior
 from batcore.plugin.target import Target
 from batcore.results.findings import Finding, note
 from batcore.run.assembly import equally_weighted
-from batcore.run.blocks import Collection, checked_block
+from batcore.run.blocks import checked_block
 from batcore.run.calling import blaming
 from batcore.run.checkpoint import Checkpoint
+from batcore.run.collection import Collection
 from batcore.run.progress import Progress
 from batcore.run.request import Request
 from batcore.run.seeds import stream
@@ -24,6 +26,7 @@ from batcore.stats.diagnostics import bulk_ess
 from batcore.stats.frozen import read_only
 from batcore.stats.types import Array
 
+# How often a sampler that cannot be stopped from outside is run again for `ess`: each run is up to four times longer.
 MOST_REPEATS = 6
 _END = object()
 
@@ -36,18 +39,44 @@ class Run:
     evaluations: int
     start: Array | None
     stopped: str | None
-    notes: list[Finding] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
 
 def run_sampler(
     request: Request,
-    target: Target,
+    posterior: Posterior,
     seed: int,
     start: Array | None,
     checkpoint: Checkpoint | None,
     began: float,
 ) -> Run:
-    run = _run_once(request, target, seed, start, checkpoint, began, request.asked_draws)
+    """Run, and run again as a black box if the compiled likelihood proves wrong where the run went."""
+    run = _run_to_goal(request, posterior, seed, start, checkpoint, began)
+    while not posterior.agrees_with_user(some_draws(run.draws.points)):
+        if checkpoint:
+            raise CompileError(
+                f"The draws in {checkpoint.path} rest on that compiled form. Begin anew with compile=False."
+            )
+        run = _run_to_goal(request, posterior, seed, start, None, began)
+    return run
+
+
+def some_draws(points: Array) -> Array:
+    """A dozen draws from all over the run, and each parameter's extremes, where a rare branch would be taken."""
+    flat = points[:, :: max(points.shape[1] // 5000, 1)].reshape(-1, points.shape[2])
+    rows = [np.linspace(0, len(flat) - 1, 12).astype(int), flat.argmin(axis=0)[:10], flat.argmax(axis=0)[:10]]
+    return flat[np.concatenate(rows)]
+
+
+def _run_to_goal(
+    request: Request,
+    posterior: Posterior,
+    seed: int,
+    start: Array | None,
+    checkpoint: Checkpoint | None,
+    began: float,
+) -> Run:
+    run = _run_once(request, posterior, seed, start, checkpoint, began, request.asked_draws)
     if request.ess is None:
         return run
     found = _worst_ess(request, run.draws)
@@ -56,31 +85,27 @@ def run_sampler(
         if found >= request.ess:
             break
         length = next_length(run.draws.points.shape[1] * request.thin, found, 1.1 * request.ess)
-        run = _run_once(request, target, seed, start, checkpoint, began, length)
+        run = _run_once(request, posterior, seed, start, checkpoint, began, length)
         found = _worst_ess(request, run.draws)
     if found < request.ess:
-        run.notes.append(
-            note(
-                "ess_goal",
-                f"The ESS reached is {found:,.0f}, short of the {request.ess:,.0f} that was asked for.",
-            )
-        )
+        text = f"The ESS reached is {found:,.0f}, short of the {request.ess:,.0f} that was asked for."
+        run.findings.append(note("ess_goal", text))
     return run
 
 
 def _run_once(
     request: Request,
-    target: Target,
+    posterior: Posterior,
     seed: int,
     start: Array | None,
     checkpoint: Checkpoint | None,
     began: float,
     draws: int | None,
 ) -> Run:
-    rng, collection, before = stream(seed), Collection(request.thin), target.evaluations
+    rng, collection, before = stream(seed), Collection(request.thin), posterior.evaluations
     given: dict[str, Any] = {"chains": request.chains, "draws": draws, "start": start}
     if checkpoint:
-        given["state"] = checkpoint.resume(target, seed, start, rng, collection)
+        given["state"] = checkpoint.resume(posterior, seed, start, rng, collection)
     keywords = {name: value for name, value in given.items() if value is not None} | request.options
     goal = EssGoal(request.ess) if request.ess and request.yields else None
     stopped = "ess" if goal and goal.is_over(collection) else None
@@ -89,18 +114,18 @@ def _run_once(
         progress = stack.enter_context(
             contextlib.closing(Progress(request.sampler.name, total, request.progress))
         )
-        blocks = stack.enter_context(contextlib.closing(_blocks(request, target, rng, keywords)))
+        blocks = stack.enter_context(contextlib.closing(_blocks(request, posterior, rng, keywords)))
         if checkpoint:
             stack.enter_context(checkpoint.saving_on_exit())
         while not stopped and (raw := next(blocks, _END)) is not _END:
             chains = request.chains if collection.latest is None else len(collection.latest.points)
-            block = checked_block(request.sampler, target, raw, chains)
+            block = checked_block(request.sampler, posterior, raw, chains)
             room = None if draws is None or block.weights is not None else draws - collection.made
             with checkpoint.adding(rng, collection) if checkpoint else contextlib.nullcontext():
                 collection.add(block)
             progress.show(block, collection.made)
             if request.callback and not block.warmup and block.points[:, :room].size:
-                answer = request.callback(target._model._layout.split(read_only(block.points[:, :room])))
+                answer = request.callback(posterior.layout.split(read_only(block.points[:, :room])))
                 stopped = "callback" if isinstance(answer, bool | np.bool_) and answer else None
             if goal and goal.is_over(collection):
                 stopped = "ess"
@@ -114,14 +139,14 @@ def _run_once(
         if stopped in ("max_time", "callback")
         else []
     )
-    return Run(collection.finish(length), target.evaluations - before, start, stopped, notes)
+    return Run(collection.finish(length), posterior.evaluations - before, start, stopped, notes)
 
 
 def _blocks(
-    request: Request, target: Target, rng: np.random.Generator, keywords: dict[str, Any]
+    request: Request, posterior: Posterior, rng: np.random.Generator, keywords: dict[str, Any]
 ) -> Generator[Any, None, None]:
     with blaming(request.sampler):
-        answer = request.sampler.function(target, rng, **keywords)
+        answer = request.sampler.function(Target(posterior), rng, **keywords)
         yield from answer if isinstance(answer, Iterator) else [answer]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import InputError, suggest
-from batcore.model.model import Model
+from batcore.model.model import Model, parameters_of
 from batcore.results.mode import Mode
 from batcore.results.result import Result
 from batcore.stats.frozen import FrozenDict
@@ -30,12 +30,12 @@ def start_points(model: Model, start: Any, chains: int | None, rng: np.random.Ge
         raise InputError(
             f"start must be a dict by name, a list of those, a Mode or a Result, but is {start!r}."
         )
-    priors = model._separate
+    priors = parameters_of(model).priors
     outside = ~((points >= priors.lower) & (points <= priors.upper) & np.isfinite(points))
     if outside.any():
         row, column = np.argwhere(outside)[0]
         raise InputError(
-            f"The start of {model._layout.labels[column]!r} is {points[row, column]:g}, outside its prior's range "
+            f"The start of {priors.layout.labels[column]!r} is {points[row, column]:g}, outside its prior's range "
             f"[{priors.lower[column]:g}, {priors.upper[column]:g}]."
         )
     return points
@@ -44,7 +44,7 @@ def start_points(model: Model, start: Any, chains: int | None, rng: np.random.Ge
 def chains_in(model: Model, start: Any) -> int | None:
     """The number of chains that a start gives one point each, if it does."""
     if isinstance(start, Mapping):
-        shapes = model._layout.shapes
+        shapes = parameters_of(model).layout.shapes
         return next(
             (len(v) for name, v in start.items() if name in shapes and np.ndim(v) > len(shapes[name])), None
         )
@@ -55,20 +55,24 @@ def posterior_points(model: Model, result: Result, most: int = 20_000) -> Array:
     """Evenly spaced draws of a result, as flat points of this model, chain after chain."""
     if not isinstance(result, Result):
         raise InputError(f"Expected a Result, but got {type(result).__name__}.")
-    for name, shape in model._layout.shapes.items():
+    for name, shape in parameters_of(model).layout.shapes.items():
         if name not in result.draws or result.draws[name].shape[2:] != shape:
             raise InputError(
                 f"The result has no draws of {name!r} with the shape {shape}: it is of another model."
             )
     step = max(result._shape[0] * result._shape[1] // most, 1)
-    thinned = {name: result.draws[name][:, ::step] for name in model._layout.shapes}
-    return model._layout.join(thinned, next(iter(thinned.values())).shape[:2]).reshape(-1, model._layout.dim)
+    thinned = {name: result.draws[name][:, ::step] for name in parameters_of(model).layout.shapes}
+    return (
+        parameters_of(model)
+        .layout.join(thinned, next(iter(thinned.values())).shape[:2])
+        .reshape(-1, parameters_of(model).layout.dim)
+    )
 
 
 def _from_dict(model: Model, given: Mapping[str, Any], chains: int | None, rng: np.random.Generator) -> Array:
-    layout = model._layout
+    layout = parameters_of(model).layout
     count = chains or chains_in(model, given) or 1
-    drawn = model._separate.from_normal(rng.standard_normal((count, layout.dim)))
+    drawn = parameters_of(model).priors.from_normal(rng.standard_normal((count, layout.dim)))
     values = layout.split(drawn)
     # `result.mode` is a natural start, and holds derived quantities too.
     is_whole = all(name in given for name in layout.shapes)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from batcore.model.model import Model
-from batcore.plugin.target import Target
+from batcore.plugin.posterior import Posterior
 from batcore.results.display import plain
 from batcore.run.request import Request
 from batcore.stats.types import Array
@@ -23,26 +23,21 @@ def describe_model(model: Model) -> dict[str, Any]:
     }
 
 
-def describe_run(request: Request, target: Target, seed: int, start: Array | None) -> dict[str, Any]:
-    options = {**request.sampler.options, **request.options}
+def describe_run(request: Request, posterior: Posterior, seed: int, start: Array | None) -> dict[str, Any]:
     return {
         "backend": request.sampler.name,
         "seed": seed,
         "chains": request.expected_chains,
         "thin": request.thin,
         "start": start,
-        "compiled": target.is_compiled,
-        "on_nan": target._model.on_nan,
-        **{
-            f"option {name}": _fingerprint(v)
-            for name, v in options.items()
-            if name not in ("chains", "draws", "start")
-        },
+        "compiled": posterior.is_compiled,
+        "on_nan": posterior.model.on_nan,
+        **{f"option {name}": _fingerprint(value) for name, value in request.settings.items()},
     }
 
 
-def probe(target: Target, points: Array) -> dict[str, Array]:
-    return {"points": points, "log_likelihood": target.log_likelihood(points)}
+def probe(posterior: Posterior, points: Array) -> dict[str, Array]:
+    return {"points": points, "log_likelihood": posterior.log_likelihood(points)}
 
 
 def model_change(stored: Mapping[str, Any], model: Model) -> str | None:
@@ -69,13 +64,13 @@ def run_change(stored: Mapping[str, Any], now: Mapping[str, Any], request: Reque
     return f"the option {added[0]} is new" if added else None
 
 
-def likelihood_change(stored: Mapping[str, Array], target: Target) -> str | None:
-    then, now = stored["log_likelihood"], target.log_likelihood(stored["points"])
+def likelihood_change(stored: Mapping[str, Array], posterior: Posterior) -> str | None:
+    then, now = stored["log_likelihood"], posterior.log_likelihood(stored["points"])
     same = np.isclose(then, now, rtol=RELATIVE, atol=ABSOLUTE)
     if same.all():
         return None
     row = int(np.argmin(same))
-    where = target._model._layout.describe(stored["points"][row], digits=6)
+    where = posterior.layout.describe(stored["points"][row], digits=6)
     return f"the likelihood or its data have changed: at {where} it was {then[row]:.12g}, and is now {now[row]:.12g}"
 
 

@@ -5,25 +5,25 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import Backend
-from batcore.plugin.target import Target
 from batcore.results.display import plain
 from batcore.version import __version__
 
 
 def run_info(
-    backend: Backend, target: Target, seed: int, options: Mapping[str, Any], seconds: float
+    backend: Backend, posterior: Posterior, seed: int, options: Mapping[str, Any], seconds: float
 ) -> dict[str, Any]:
     """What is needed to repeat a run."""
-    engines = [*backend.engine, *(["jax"] if target.is_compiled else [])]
+    engines = [*backend.engine, *(["jax"] if posterior.is_compiled else [])]
     return {
         "backend": backend.name,
         "seed": seed,
         "options": plain(options),
-        "compiled": target.is_compiled,
-        "evaluations": target.evaluations,
-        "nan_rejections": target._nans,
-        "joint_prior": target._joint is not None,
+        "compiled": posterior.is_compiled,
+        "evaluations": posterior.evaluations,
+        "nan_rejections": posterior.nans,
+        "joint_prior": posterior.joint is not None,
         "seconds": seconds,
         "versions": versions(*(engine.partition(".")[0] for engine in engines)),
     }

@@ -57,6 +57,12 @@ class Request:
         )
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The sampler's own options, with their defaults."""
+        every = {**self.sampler.options, **self.options}
+        return {name: value for name, value in every.items() if name not in ("chains", "draws", "start")}
+
+    @property
     def expected_chains(self) -> int | None:
         return self.chains or self.sampler.keywords.get("chains")
 

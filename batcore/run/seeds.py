@@ -7,6 +7,9 @@ import numpy as np
 
 from batcore.plugin.options import whole_number
 
+# The purposes. Stored runs resume from these streams, so the numbers must stay.
+STARTS, PRIOR_MASS, RESAMPLING_AND_CHECKS, SIMULATION, REPEATS, PRIOR_DRAWS, CALIBRATION = range(1, 8)
+
 
 def resolve_seed(seed: Any) -> int:
     """Return the seed as a number that can be recorded, choosing one if there is none."""
@@ -23,4 +26,4 @@ def stream(seed: int, *purpose: int) -> np.random.Generator:
 
 
 def seed_of_run(seed: int, index: int) -> int:
-    return int(stream(seed, 5, index).integers(2**63))
+    return int(stream(seed, REPEATS, index).integers(2**63))

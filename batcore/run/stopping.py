@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from batcore.run.assembly import chains_ess
-from batcore.run.blocks import Collection
+from batcore.run.collection import Collection
 from batcore.stats.diagnostics import bulk_ess
 
 # If this many times the draws have not doubled the ESS, the chains are stuck and more will not help.

@@ -12,7 +12,7 @@ import numpy as np
 from batcore.analysis.evidence import evidence
 from batcore.analysis.sample import sample
 from batcore.errors import BackendError, BatError
-from batcore.model.black_box import BlackBox
+from batcore.model.model import parameters_of
 from batcore.plugin.contract import Optimum
 from batcore.plugin.registry import Backend
 from batcore.plugin.target import Target
@@ -68,8 +68,10 @@ class Trial:
 class SamplerTrial(Trial):
     def run(self, problem: Problem, seed: int) -> tuple[Array, list[Line]]:
         result = self._sample(problem, seed)
-        points = problem.model._layout.join(result.draws, result._shape).reshape(
-            -1, problem.model._layout.dim
+        points = (
+            parameters_of(problem.model)
+            .layout.join(result.draws, result._shape)
+            .reshape(-1, parameters_of(problem.model).layout.dim)
         )
         lines = [
             judged("convergence", result.converged, " ".join(result.problems)),
@@ -144,8 +146,8 @@ class OptimizerTrial(Trial):
 class CompilerTrial(Trial):
     def run(self, problem: Problem, seed: int) -> tuple[Array, list[Line]]:
         model = problem.model
-        box = BlackBox(model.likelihood, model._layout, model.fixed, "likelihood")
-        means, stds, _ = np.array([problem.exact[name] for name in model._layout.labels]).T
+        box = parameters_of(model).box(model.likelihood)
+        means, stds, _ = np.array([problem.exact[name] for name in parameters_of(model).layout.labels]).T
         points = means + stds * stream(seed).uniform(-1, 1, (20, len(means)))
         with blaming(self.backend):
             compiled = self.backend.function(box.function, box.shapes, box.fixed)

@@ -13,7 +13,8 @@ import psutil
 import pytest
 
 import batcore as bat
-from batcore.plugin import Target, term
+from batcore.plugin import term
+from batcore.plugin.screening import prepare
 from batcore.run.pool import open_pool
 
 DATA = np.array([0.3, -1.2, 2.0])
@@ -134,7 +135,7 @@ def test_workers_see_a_modules_data_as_they_are_now(tmp_path, monkeypatch):
 
     my_analysis.mean = 3.0
     with open_pool(2, None) as pool:
-        target = Target(bat.Model(my_analysis.likelihood, {"a": (-9, 9)}, compile=False), _pool=pool)
+        target = prepare(bat.Model(my_analysis.likelihood, {"a": (-9, 9)}, compile=False), pool)
         assert target.log_likelihood(np.full((200, 1), 3.0)).tolist() == [0] * 200
 
 

@@ -113,7 +113,10 @@ def facts_of_objects():
         *(
             f"attribute {type(o).__name__}.{name}"
             for o in objects
-            for name in vars(o)
+            for name in [
+                *vars(o),
+                *(n for n, member in vars(type(o)).items() if getattr(member, "fset", None)),
+            ]
             if not name.startswith("_")
         ),
     ]

@@ -23,7 +23,7 @@ from batcore.model.arguments import function_name
 from batcore.model.black_box import numerical_scope
 from batcore.model.likelihoods.base import Parameters
 from batcore.model.likelihoods.statistic import Statistic
-from batcore.model.model import Model, require_model
+from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.priors.flat import is_flat
 from batcore.model.simulation import is_own_simulation, require_simulate
 from batcore.plugin.options import whole_number
@@ -130,10 +130,10 @@ def _predictive(model: Model, result: Any, ensembles: Any, seed: int, pool: Pool
     result = sample(model, seed=seed, executor=pool) if result is True else result
     points = posterior_points(model, result)
     rows = np.linspace(0, len(points) - 1, min(count, _MOST_POSTERIOR_DRAWS, len(points))).astype(int)
-    draws: list[Parameters] = [{**model._layout.named(point), **model.fixed} for point in points[rows]]
+    draws: list[Parameters] = [parameters_of(model).values_at(point) for point in points[rows]]
     tallies = tally_along(model, draws, math.ceil(count / len(draws)), seed, pool)
     # Ensembles at one draw are alike, and so are draws that are close in a chain.
-    ess = min(result[label]._usable_ess for label in model._layout.labels)
+    ess = min(result[label]._usable_ess for label in parameters_of(model).layout.labels)
     independent = 1 / (1 / len(draws) + 1 / ess)
     answer = _counted(Tally.joined(tallies), 0.0, independent)
     if not answer.is_upper_limit:
@@ -160,10 +160,12 @@ def _parameters(model: Model, mode: Any) -> Parameters:
             raise UnknownNameError(f"mode names {name!r}, which is no parameter. {suggest(name, known)}")
         if name in model.fixed and not np.array_equal(value, model.fixed[name]):
             raise InputError(f"mode has {name}={value}, but this model fixes it at {model.fixed[name]}.")
-    point = model._layout.join(values)
-    if not model._separate.contains(point):
-        raise InputError(f"mode lies outside the priors' ranges: {model._layout.describe(point)}.")
-    return {**model._layout.named(point), **model.fixed}
+    point = parameters_of(model).layout.join(values)
+    if not parameters_of(model).priors.contains(point):
+        raise InputError(
+            f"mode lies outside the priors' ranges: {parameters_of(model).layout.describe(point)}."
+        )
+    return parameters_of(model).values_at(point)
 
 
 def _exact(chi2: float, points: int, observed: float) -> PValue:

@@ -12,7 +12,7 @@ from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model
 from batcore.model.simulation import is_own_simulation, simulated_likelihood
 from batcore.run.pool import Pool, run_all
-from batcore.run.seeds import stream
+from batcore.run.seeds import SIMULATION, stream
 from batcore.stats.types import Array
 
 # Data sets in one block, by whether the user's own `simulate` makes them one at a time.
@@ -87,12 +87,12 @@ def tally_along(
 
 def _tally_block(shared: tuple[Model, Parameters, float, int, float], block: tuple[int, int]) -> Tally:
     (model, parameters, observed, seed, kept), (index, size) = shared, block
-    return Tally.of(_scores(model, parameters, stream(seed, 4, index), size), observed, kept)
+    return Tally.of(_scores(model, parameters, stream(seed, SIMULATION, index), size), observed, kept)
 
 
 def _tally_draws(shared: tuple[Model, int, int, float], task: tuple[int, list[Parameters]]) -> list[Tally]:
     (model, each, seed, kept), (index, draws) = shared, task
-    rng, statistic = stream(seed, 4, index), Statistic(model.likelihood)
+    rng, statistic = stream(seed, SIMULATION, index), Statistic(model.likelihood)
     return [
         Tally.of(_scores(model, parameters, rng, each) - observed_score(statistic, parameters), 0.0, kept)
         for parameters in draws

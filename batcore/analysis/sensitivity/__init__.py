@@ -12,7 +12,7 @@ from batcore.analysis.sample import sample
 from batcore.analysis.sensitivity.shifts import Reweighter, shifts_between
 from batcore.errors import ConvergenceWarning, InputError, UnknownNameError, suggest, warn
 from batcore.model.joint_prior import weighted_prior_draws
-from batcore.model.model import Model, require_model
+from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.priors import Prior
 from batcore.results.evidence import Evidence
 from batcore.results.marginal import Marginal
@@ -20,7 +20,7 @@ from batcore.results.result import Result
 from batcore.results.sensitivity import Sensitivity, Variation
 from batcore.run.calling import find_backend
 from batcore.run.repeats import quietly
-from batcore.run.seeds import resolve_seed, seed_of_run, stream
+from batcore.run.seeds import PRIOR_DRAWS, resolve_seed, seed_of_run, stream
 from batcore.stats.types import Array
 
 # The new prior's density over the old one's, at draws by name.
@@ -81,7 +81,7 @@ def sensitivity(
             variations = dict(study.under(change) for change in _checked_changes(model, priors))
     if study.problems:
         warn(f"The shifts cannot all be trusted. {' '.join(study.problems)}", ConvergenceWarning)
-    sides = {label: _pressed_side(result[label]) for label in model._layout.labels}
+    sides = {label: _pressed_side(result[label]) for label in parameters_of(model).layout.labels}
     return Sensitivity(
         {label: variation for label, variation in variations.items() if variation},
         {label: side for label, side in sides.items() if side},
@@ -118,12 +118,12 @@ class _Study:
             self.problems.append(f"Too few draws remain with {label}, so it is left out.")
             return None
         shift, error = math.nan, math.nan
-        if not self._model._separate.improper:
+        if not parameters_of(self._model).priors.improper:
             shift, error = self._reweighter.log_mean(weights)
         if self._model.log_prior is not None and not math.isnan(shift):
             # The evidence is divided by the mass that the joint term leaves, and that changes too.
             points, shares = self._prior_draws
-            ratios = ratio(self._model._layout.split(points))
+            ratios = ratio(parameters_of(self._model).layout.split(points))
             mass = float(shares @ ratios)
             shift -= math.log(mass)
             error = math.hypot(error, float(np.linalg.norm(shares * (ratios / mass - 1))))
@@ -142,7 +142,7 @@ class _Study:
         new = sample(changed, seed=seed, **self._settings()) if changed.priors else None
         problems = list(new.problems) if new else []
         shift, error = math.nan, math.nan
-        if not (self._model._separate.improper or changed._separate.improper):
+        if not (parameters_of(self._model).priors.improper or parameters_of(changed).priors.improper):
             before, after = self._evidence, evidence(changed, result=new, seed=seed)
             shift, error = after.log_evidence - before.log_evidence, math.hypot(before.error, after.error)
             problems += [*before.problems, *after.problems]
@@ -166,7 +166,7 @@ class _Study:
 
     @cached_property
     def _prior_draws(self) -> tuple[Array, Array]:
-        return weighted_prior_draws(self._model, stream(self._seed, 6), _PRIOR_DRAWS)
+        return weighted_prior_draws(self._model, stream(self._seed, PRIOR_DRAWS), _PRIOR_DRAWS)
 
     @cached_property
     def _evidence(self) -> Evidence:

@@ -1,16 +1,13 @@
 """The search for a posterior's local maxima, from many starts."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from batcore.stats.ascent import Climbs, ascend
+from batcore.plugin.posterior import Posterior
+from batcore.stats.ascent import Climbs, ascend, polish
 from batcore.stats.derivatives import BatchFunction, curvature
 from batcore.stats.types import Array
-
-if TYPE_CHECKING:
-    from batcore.plugin.target import Target
 
 # By whether the likelihood is compiled.
 DEFAULT_STARTS = {True: 64, False: 10}
@@ -63,20 +60,44 @@ class Peak:
 
 
 def find_peaks(
-    target: "Target", rng: np.random.Generator, starts: int | None, also_from: Array | None
+    posterior: Posterior, rng: np.random.Generator, starts: int | None, also_from: Array | None
 ) -> list[Peak]:
     """Unless told how many starts to take, it takes more while there are signs of peaks that it has missed."""
-    space, dim = target.unconstrained, target.dim
+    with posterior.exploring():
+        return _search(posterior, rng, starts, also_from)
+
+
+def highest_point(posterior: Posterior, candidates: Array) -> tuple[Array, float]:
+    """Polish the best few candidates, in the user's own parameters, and return the best point and its value."""
+    with posterior.exploring():
+        values = posterior.log_posterior(candidates)
+        order = np.argsort(-values)[: 4 if posterior.is_compiled else 2]
+        starts = candidates[order[values[order] >= values.max() - 3 - posterior.dim]]
+        steps = 60 + 4 * posterior.dim if posterior.is_compiled else 25 + 3 * posterior.dim
+        return polish(
+            posterior.log_posterior,
+            starts,
+            posterior.priors.lower,
+            posterior.priors.upper,
+            posterior.priors.scale,
+            steps=steps,
+        )
+
+
+def _search(
+    posterior: Posterior, rng: np.random.Generator, starts: int | None, also_from: Array | None
+) -> list[Peak]:
+    space, dim = posterior.unconstrained, posterior.dim
     least = FEW_PARAMETERS_STARTS if dim <= FEW_PARAMETERS else 0
-    most_starts = starts or target.affordable(4096 // max(dim, 4), least)
-    batch = starts or max(min(DEFAULT_STARTS[target.is_compiled], max(800 // dim, 4)), least)
-    uses_gradient = target.has_gradient and (dim > GRADIENT_ABOVE_DIM or not target.is_compiled)
-    steps = 80 + 8 * dim if target.is_compiled else 30 + 5 * dim
-    most_peaks = min(CURVATURE_BUDGET[target.is_compiled] // dim**2 + 2, MOST_PEAKS)
+    most_starts = starts or posterior.affordable(4096 // max(dim, 4), least)
+    batch = starts or max(min(DEFAULT_STARTS[posterior.is_compiled], max(800 // dim, 4)), least)
+    uses_gradient = posterior.has_gradient and (dim > GRADIENT_ABOVE_DIM or not posterior.is_compiled)
+    steps = 80 + 8 * dim if posterior.is_compiled else 30 + 5 * dim
+    most_peaks = min(CURVATURE_BUDGET[posterior.is_compiled] // dim**2 + 2, MOST_PEAKS)
     done: list[Climbs] = []
     tried = 0
     while True:
-        points = _spread_starts(target, rng, batch)
+        points = _spread_starts(posterior, rng, batch)
         if also_from is not None and not done:
             points = np.concatenate([also_from, points])
         gradient = space.gradient if uses_gradient else None
@@ -96,17 +117,17 @@ def find_peaks(
             return peaks
 
 
-def _spread_starts(target: "Target", rng: np.random.Generator, n: int) -> Array:
+def _spread_starts(posterior: Posterior, rng: np.random.Generator, n: int) -> Array:
     """Half are any prior draws, and most others the best of many, which lead to broad peaks.
 
     A few are the best of very many. A narrow peak that matters is high, so one draw near it stands out.
     """
     many, very_many = (
-        target.affordable(32 * n, 4 * n),
-        target.affordable(512 * n // max(target.dim // 4, 1), 4 * n),
+        posterior.affordable(32 * n, 4 * n),
+        posterior.affordable(512 * n // max(posterior.dim // 4, 1), 4 * n),
     )
-    points = np.concatenate([target._screened.best[None], target.draw_prior(rng, max(many, very_many))])
-    values = target.log_posterior(points)
+    points = np.concatenate([posterior.screened.best[None], posterior.draw_prior(rng, max(many, very_many))])
+    values = posterior.log_posterior(points)
     chosen = [*np.argsort(-values)[: n // 16], *np.argsort(-values[:many])[: n // 2], *range(many)]
     return points[[row for row in dict.fromkeys(chosen) if values[row] > -np.inf][:n]]
 

@@ -57,7 +57,7 @@ def warm_start(
     >>> print(space.to_points(positions).round(2).ravel())
     [83.63 83.63]
     """
-    with target._exploring():
+    with target.exploring():
         regions = _regions(target, rng, start)
         if start is None:
             own = np.arange(chains) % len(regions)

@@ -88,10 +88,8 @@ class Whitened:
         if self._target.compiled is None:
             return None
         chains, dim = self.centers.shape
-        compiler = self._target._terms[-1].compiled
-        assert compiler is not None
         try:
-            compiled = compiler.differentiate(self._traced, dim)
+            compiled = self._target.compiled.differentiate(self._traced, dim)
         except CompileError:
             return None
         # The same probes each time, so that a resumed run takes the same path.

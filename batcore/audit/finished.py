@@ -1,0 +1,56 @@
+"""What the checks look at."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from batcore.plugin.contract import Draws
+from batcore.plugin.posterior import Posterior
+from batcore.plugin.toolkit.peaks import highest_point
+from batcore.results.findings import Finding
+from batcore.results.result import Result
+from batcore.run.driver import Run
+from batcore.stats.types import Array
+
+
+@dataclass
+class FinishedRun:
+    """A run that awaits its verdict.
+
+    Attributes
+    ----------
+    draws, result
+        The equally weighted draws, as flat points and by name.
+    wants_search
+        Whether the user lets the checks spend evaluations on looking for what the chains missed.
+    evaluations
+        How many had been made when the checks began.
+    peaks
+        The peaks that a check has found, as points.
+    findings
+        What the earlier checks found.
+    """
+
+    posterior: Posterior
+    run: Run
+    draws: Draws
+    result: Result
+    rng: np.random.Generator
+    wants_search: bool
+    evaluations: int
+    peaks: list[Array] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    @cached_property
+    def is_cut_short(self) -> bool:
+        """Whoever set a time limit on a black box, or stopped the tuning, wants the answer now."""
+        assert self.draws.log_posterior is not None
+        is_late = self.run.stopped == "max_time" and not self.posterior.is_compiled
+        return self.draws.warmup or is_late or not np.isfinite(self.draws.log_posterior).all()
+
+    @cached_property
+    def mode(self) -> Array:
+        """The global mode: the best draw or peak, polished."""
+        best = self.posterior.layout.join(self.result.mode)
+        return best if self.is_cut_short else highest_point(self.posterior, np.array([best, *self.peaks]))[0]

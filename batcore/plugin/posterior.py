@@ -1,0 +1,187 @@
+"""The core's hold on a model during a run. Plugins see it through a `Target`."""
+
+import collections
+import contextlib
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from batcore.errors import ModelError
+from batcore.model.black_box import Forgiven
+from batcore.model.model import Model, parameters_of
+from batcore.plugin.spaces import Unconstrained
+from batcore.plugin.term import Pool, Term
+from batcore.plugin.user_gradient import UserGradient
+from batcore.stats.derivatives import curvature_scales, numerical_gradient
+from batcore.stats.types import Array
+
+# A likelihood of up to this many operations takes about a microsecond.
+CHEAP_OPERATIONS = 4000
+# The best point of a batch is remembered if the batch is larger than this, so not a single chain's step.
+LARGE_BATCH = 32
+
+
+@dataclass(frozen=True)
+class Screened:
+    """Prior draws, and the user's starts, at which the posterior is not zero."""
+
+    points: Array
+    values: Array
+
+    @property
+    def best(self) -> Array:
+        return self.points[np.argmax(self.values)]
+
+
+class Posterior:
+    """Evaluates a model at batches of flat points, and counts the evaluations and the NaNs.
+
+    Get one from `screening.prepare`, which compiles the terms and tries them out.
+
+    Attributes
+    ----------
+    likelihood, joint
+        The user's likelihood and joint `log_prior`, each a `Term`. To an engine they are one function.
+    nans, nan_point
+        How many points were rejected for NaN or +∞, and the latest of them.
+    recent_best
+        The best points of the last few batches: where an integrator, which returns no draws, has been.
+    """
+
+    screened: Screened
+
+    def __init__(self, model: Model, pool: Pool | None = None):
+        self.model, self.parameters = model, parameters_of(model)
+        self.priors, self.layout = self.parameters.priors, self.parameters.layout
+        self.dim = self.layout.dim
+        if not self.dim:
+            raise ModelError("Every parameter of this model is fixed. Give at least one of them a prior.")
+        self.evaluations, self.nans, self.nan_point = 0, 0, np.empty(0)
+        self.recent_best: collections.deque[Array] = collections.deque(maxlen=4)
+        self.likelihood: Term | None = self.term(model.likelihood, "likelihood", pool)
+        self.joint = None if model.log_prior is None else self.term(model.log_prior, "log_prior")
+        self.user_gradient = None if model.gradient is None else UserGradient(model)
+        self._forgive: Forgiven = "math"
+
+    @property
+    def terms(self) -> list[Term]:
+        """The joint prior comes first, since the likelihood is not asked where that is −∞."""
+        return [term for term in (self.joint, self.likelihood) if term]
+
+    @property
+    def is_compiled(self) -> bool:
+        return all(term.compiled is not None for term in self.terms)
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.user_gradient is not None or (
+            self.is_compiled and all(t.has_gradient for t in self.terms)
+        )
+
+    @functools.cached_property
+    def unconstrained(self) -> Unconstrained:
+        return Unconstrained(self.priors, self.log_posterior, self.gradient)
+
+    def term(self, function: Callable[..., Any], role: str, pool: Pool | None = None) -> Term:
+        return Term(self.parameters.box(function, role), self.model.compile, pool)
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self._add_terms(points, np.where(self.priors.contains(points), 0.0, -np.inf), self.terms)
+
+    def log_posterior(self, points: Array) -> Array:
+        return self._add_terms(points, self.priors.log_density(points), self.terms)
+
+    def gradient(self, points: Array) -> Array:
+        total = self.likelihood_gradient(points) + self.priors.gradient(points)
+        return np.nan_to_num(total, nan=0.0, posinf=0.0, neginf=0.0)
+
+    def likelihood_gradient(self, points: Array) -> Array:
+        """The gradient of `log_likelihood`; zero where the likelihood may not be asked."""
+        total = np.zeros(points.shape)
+        allowed = np.where(self.priors.contains(points), 0.0, -np.inf)
+        rows = np.isfinite(self._add_terms(points, allowed, [self.joint] if self.joint else []))
+        points = points[rows]
+        for term in self.terms:
+            found = term.gradients(points)
+            if found is None and term is self.likelihood and self.user_gradient:
+                found = self.user_gradient(points)
+            self.evaluations += len(points) if found is not None and term is self.likelihood else 0
+            found = np.full(points.shape, np.nan) if found is None else found
+            if (unknown := ~np.isfinite(found).all(axis=1)).any():
+                found[unknown] = self.numerical_gradient(term, points[unknown], self._gradient_steps)
+            total[rows] += found
+        return total
+
+    def numerical_gradient(self, term: Term, points: Array, steps: Array) -> Array:
+        def function(shifted: Array) -> Array:
+            allowed = np.zeros(len(shifted))
+            if self.joint and term is not self.joint:
+                allowed[self._add_terms(shifted, allowed.copy(), [self.joint]) == -np.inf] = -np.inf
+            return self._add_terms(shifted, allowed, [term])
+
+        return numerical_gradient(function, points, steps, self.priors.lower, self.priors.upper)
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> Array:
+        return self.priors.from_normal(rng.standard_normal((n, self.dim)))
+
+    def local_scales(self, point: Array) -> Array:
+        priors = self.priors
+        widest = np.maximum(priors.scale, np.abs(point - priors.center))
+        with self.exploring():
+            return curvature_scales(self.log_posterior, point, widest, priors.lower, priors.upper)
+
+    def affordable(self, if_cheap: int, if_black_box: int) -> int:
+        if not self.is_compiled:
+            return if_black_box
+        cost = sum(term.compiled.cost for term in self.terms if term.compiled)
+        return max(if_cheap * CHEAP_OPERATIONS // max(cost, CHEAP_OPERATIONS), min(if_black_box, if_cheap))
+
+    @contextlib.contextmanager
+    def exploring(self) -> Iterator[None]:
+        """A search strays far from the posterior. What fails out there says nothing about the run."""
+        before = self._forgive, self.nans, self.nan_point
+        self._forgive = "all"
+        try:
+            yield
+        finally:
+            self._forgive, self.nans, self.nan_point = before
+
+    def agrees_with_user(self, points: Array) -> bool:
+        """Compare the compiled terms with the user's functions at posterior draws, and drop any that differ."""
+        # A list, so that every term is checked even after one has failed.
+        return all([term.check(points, "math", relative=1e-9) for term in self.terms])  # noqa: C419
+
+    def prior_only(self) -> "Posterior":
+        """The posterior without data, whose evidence is the prior mass that the joint term leaves."""
+        other = copy.copy(self)
+        for cached in ("unconstrained", "_gradient_steps"):
+            vars(other).pop(cached, None)
+        other.recent_best = collections.deque(maxlen=4)
+        other.likelihood = other.user_gradient = None
+        other.screened = Screened(self.screened.points, other.log_posterior(self.screened.points))
+        return other
+
+    @functools.cached_property
+    def _gradient_steps(self) -> Array:
+        return 1e-4 * self.local_scales(self.screened.best)
+
+    def _add_terms(self, points: Array, total: Array, terms: list[Term]) -> Array:
+        for term in terms:
+            possible = total > -np.inf
+            rows = slice(None) if possible.all() else possible
+            asked = points[rows]
+            if not len(asked):
+                break
+            values = term.values(asked, self._forgive)
+            self.evaluations += len(asked) if term is self.likelihood else 0
+            if not (sound := values < np.inf).all():
+                self.nans, self.nan_point = self.nans + int((~sound).sum()), asked[np.argmin(sound)].copy()
+                values = np.where(sound, values, -np.inf)
+            total[rows] += values
+        if len(points) > LARGE_BATCH and total.max() > -np.inf:
+            self.recent_best.append(points[np.argmax(total)].copy())
+        return total

@@ -1,0 +1,48 @@
+"""From an engine's integral to the model's evidence."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from batcore.errors import LikelihoodError
+from batcore.model.model import Model, parameters_of
+from batcore.plugin.contract import Integral
+from batcore.plugin.posterior import Posterior
+from batcore.plugin.registry import registry
+from batcore.plugin.target import Target
+from batcore.results.evidence import Evidence
+from batcore.run.seeds import PRIOR_MASS, stream
+
+
+def as_evidence(
+    posterior: Posterior, integral: Integral, seed: int, info: Mapping[str, Any], problems: list[str]
+) -> Evidence:
+    """Divide an integral by the prior mass that the joint term leaves."""
+    mass = Integral(0.0, 0.0)
+    if not posterior.parameters.is_normalised:
+        mass = (
+            registry()
+            .find("integrator", "importance")
+            .function(Target(posterior.prior_only()), stream(seed, PRIOR_MASS))
+        )
+    of_mass = [f"In the integral of log_prior: {problem}" for problem in mass.problems]
+    return Evidence(
+        integral.log_evidence - mass.log_evidence,
+        math.hypot(integral.error, mass.error),
+        tuple(dict.fromkeys([*integral.problems, *of_mass, *problems])),
+        integral.approximate,
+        posterior.model.name,
+        info,
+    )
+
+
+def analytic_evidence(model: Model) -> Evidence | None:
+    """The evidence that the user gave; or the likelihood, if there is no parameter to integrate over."""
+    value = model.log_evidence
+    if value is None and not model.priors:
+        value = float(parameters_of(model).box(model.likelihood).values(np.empty((1, 0)), "none")[0])
+        if not value < np.inf:
+            raise LikelihoodError(f"The likelihood is {value} at the fixed parameters.")
+    return None if value is None else Evidence(value, 0.0, name=model.name, info={"backend": "analytic"})
