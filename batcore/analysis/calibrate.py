@@ -1,4 +1,8 @@
-"""The verb `calibrate`."""
+"""The verb `calibrate`: simulation-based calibration (Talts et al. 2018, arXiv:1804.06788).
+
+Parameters that are drawn from the prior, with data simulated from them, are a draw of that data's posterior. So their
+rank among the sampler's draws is uniform. The log-likelihood is ranked too (Modrák et al. 2023, arXiv:2211.02383).
+"""
 
 import math
 from collections.abc import Mapping

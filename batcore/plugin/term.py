@@ -15,6 +15,7 @@ from batcore.stats.types import Array
 
 # A batch goes to the workers when it would take this long here. Compiled code already uses the local cores.
 WORTH_SENDING_SECONDS = {False: 0.004, True: 0.5}
+# A black box's batch of this size goes there in any case: the first one has not been timed.
 ALWAYS_SENT_ROWS = 64
 
 

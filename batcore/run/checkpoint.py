@@ -25,6 +25,7 @@ from batcore.stats.types import Array
 SECONDS_BETWEEN_SAVES = 0.5
 # Saving takes no more than one part in this many of the time, however slow the disk.
 WORK_FOR_EACH_SAVE = 50
+# The likelihood is stored at this many points, so that changed data are noticed.
 PROBES = 6
 
 

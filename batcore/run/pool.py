@@ -15,6 +15,7 @@ from batcore.errors import BatError, InputError
 from batcore.plugin.options import whole_number
 from batcore.run import worker
 
+# How long a Dask cluster is taken to keep its size.
 RECOUNT_SECONDS = 2.0
 
 

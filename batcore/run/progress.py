@@ -5,6 +5,7 @@ from typing import Any
 
 from batcore.plugin.contract import Draws
 
+# A run that ends within this time shows no bar.
 QUIET_SECONDS = 2.0
 
 

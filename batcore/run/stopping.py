@@ -1,4 +1,8 @@
-"""Running until the worst parameter has enough effective draws."""
+"""Running until the worst parameter has enough effective draws.
+
+The ESS grows in proportion to the draws, so each look at it says how many more are needed. The next look is then due
+at that length: at least a tenth further, and at most four times as far, since an early estimate is rough.
+"""
 
 import math
 

@@ -1,5 +1,10 @@
 """What importance samplers share: a first proposal, its improvement, and the sums of the weights.
 
+The proposal is a mixture of Student-t densities that is refitted to its own weighted draws, as in population Monte
+Carlo (Cappé et al. 2008, arXiv:0710.4242), with a defensive component as wide as the prior (Hesterberg 1995). The
+halo, the patches and the tail components are our own. They only change the proposal: any proposal gives the right
+integral on average, provided that the final sample is drawn after the proposal has stopped changing.
+
 Points here are in the coordinates of `target.standard_normal`.
 """
 
@@ -18,12 +23,15 @@ from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
 from batcore.stats.weights import HEAVIEST_TAIL, tail_shape
 
+# The least effective number of weights: the same floor as for the draws of a chain.
 FEWEST_WEIGHTS = 100
 # A heavy tail matters once the largest weight is this share of the sum of all.
 TELLING_WEIGHT = 0.003
+# The shares of the proposal that guard its outskirts. They are our own choice, and cost a fifth of the efficiency.
 PRIOR_SHARE, HALO_SHARE, TAILS_SHARE = 0.02, 0.1, 0.08
-TAIL_MASS = 0.004
-MOST_TAILED_DIM = 12
+# Each end of each coordinate gets a component for this much of the mass, while there are few enough coordinates.
+TAIL_MASS, MOST_TAILED_DIM = 0.004, 12
+# More points than this make a fit slower, and hardly better.
 FITTED_POINTS = 5000
 
 

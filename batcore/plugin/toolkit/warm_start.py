@@ -1,4 +1,9 @@
-"""Where Markov chains begin, and the Gaussians that set their units."""
+"""Where Markov chains begin, and the Gaussians that set their units.
+
+The method is our own. Each peak that the search finds is weighed by importance sampling, and the chains are dealt out
+to the heavy ones. Short random walks from the prior stand in where the peaks hold little of the mass, as in a funnel.
+A start and a fixed linear change of coordinates leave a chain's target as it is, so a poor choice here costs only time.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,10 +16,11 @@ from batcore.plugin.toolkit.whitened import Whitened
 from batcore.stats.derivatives import BatchFunction
 from batcore.stats.types import Array
 
+# A lighter peak gets no chain. The check for missed modes ignores the same share.
 APPRECIABLE_SHARE = 0.01
 # A peak's curvature takes dim² evaluations.
 MOST_DIM_FOR_PEAKS = 100
-# By whether the likelihood is compiled.
+# The draws that weigh a peak, the random walks, and their most sweeps; by whether the likelihood is compiled.
 WEIGHING_DRAWS = {True: 512, False: 64}
 WANDERERS = {True: 64, False: 32}
 MOST_SWEEPS = {True: 80, False: 25}

@@ -11,6 +11,7 @@ from batcore.errors import CompileError
 from batcore.plugin.target import Target
 from batcore.stats.types import Array
 
+# The compiled gradient is tried at this many points for each chain, before an engine relies on it.
 PROBES = 64
 
 
