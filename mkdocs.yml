@@ -31,6 +31,7 @@ nav:
       - compiler.md
   - Results:
       - numbers.md
+      - not-converged.md
       - comparison.md
       - checks.md
       - plots.md

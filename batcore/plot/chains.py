@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from batcore.plot import sizes, style, views
+from batcore.results.marginal import estimates_of
+from batcore.results.record import shape_of
 from batcore.results.result import Result
 from batcore.stats.rounding import format_value
 
@@ -58,7 +60,7 @@ def trace(
     if names is None and result.log_posterior is not None:
         rows.append(("ln posterior", result.log_posterior, ""))
 
-    chains, length = result._shape
+    chains, length = shape_of(result)
     kept = np.arange(0, length, math.ceil(chains * length / _POINTS_IN_A_PANEL))
     fig = style.figure_for(fig, sizes.trace(len(rows)))
     axes = fig.subplots(len(rows), squeeze=False)[:, 0]
@@ -81,7 +83,7 @@ def trace(
 
 def worst_mixed(result: Result, count: int) -> list[str]:
     """Return the labels with the lowest ESS, in their usual order."""
-    worst = set(sorted(result.names, key=lambda name: result[name]._usable_ess)[:count])
+    worst = set(sorted(result.names, key=lambda name: estimates_of(result[name]).usable_ess)[:count])
     return [name for name in result.names if name in worst]
 
 

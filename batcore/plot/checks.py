@@ -12,7 +12,8 @@ from batcore.plot import sizes, style, views
 from batcore.results.calibration import Calibration
 from batcore.results.cross_validation import CrossValidation
 from batcore.results.likelihood_ratio import LikelihoodRatio
-from batcore.results.p_value import PValue
+from batcore.results.marginal import estimates_of
+from batcore.results.p_value import PValue, p_value_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +50,7 @@ def p_value(p: PValue, /, *, log: bool = False, ax: Axes | None = None) -> Axes:
         ax.set_ylim(0, 1.25 * highest)
     statistic = f"{p.statistic}, less that of the data" if p.predictive else p.statistic
     ax.set(xlabel=style.literal(statistic[:1].upper() + statistic[1:]), ylabel="Probability density")
-    value = p._text() if p.is_upper_limit else f"= {p._text()}"
+    value = p_value_text(p) if p.is_upper_limit else f"= {p_value_text(p)}"
     ax.set_title(f"p {value}{' (not to be trusted)' if p.problems else ''}", size="medium")
     return ax
 
@@ -130,7 +131,8 @@ def engines(
         span = (ends.min(), ends.max())
         for label, posterior in posteriors.items():
             look = style.series(list(results).index(label))
-            [lines[label]] = ax.plot(posterior._density.x, posterior._density.y, linewidth=1.4, **look)
+            density = estimates_of(posterior).density
+            [lines[label]] = ax.plot(density.x, density.y, linewidth=1.4, **look)
         top = 1.1 * max(views.height_of(posterior, span) for posterior in posteriors.values())
         ax.set(xlim=span, ylim=(0, top), yticks=[], xlabel=style.label_of(name, labels, 24))
         style.scientific(ax.xaxis, ticks=4)

@@ -14,6 +14,7 @@ from batcore.model.likelihoods import Likelihood, Points, TemplateFit
 from batcore.model.likelihoods.base import terms_of
 from batcore.plot import sizes, style, views
 from batcore.results.band import Band
+from batcore.results.record import model_of, shape_of
 from batcore.results.result import Result
 from batcore.stats.probability import check_probability
 from batcore.stats.rounding import format_percent
@@ -101,7 +102,7 @@ def ready_terms(result: Result) -> dict[int, Likelihood]:
 
 
 def _chosen_terms(result: Result, term: int | None) -> dict[int, Likelihood]:
-    result._require_model("A plot of the fit")
+    model_of(result, "A plot of the fit")
     terms = ready_terms(result)
     if not terms:
         raise InputError(
@@ -126,7 +127,7 @@ def _draw_fit(
         entries.append((marks[0], "best fit"))
     else:
         entries.append((ax.plot(x, likelihood.curve(x, **best), color=style.RED, zorder=4)[0], "best fit"))
-        step = math.ceil(math.prod(result._shape) / _DRAWS[kind])
+        step = math.ceil(math.prod(shape_of(result)) / _DRAWS[kind])
         thinned = dataclasses.replace(
             result, draws={name: result.draws[name][:, ::step] for name in result.priors}
         )

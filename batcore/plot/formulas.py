@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from batcore.results.interval import Interval
-from batcore.results.marginal import Marginal
-from batcore.results.summary import LIMIT_PROBABILITY
+from batcore.results.marginal import LIMIT_PROBABILITY, Marginal, estimates_of
 from batcore.stats.rounding import format_value
 
 
@@ -19,7 +18,7 @@ def estimate(marginal: Marginal, probability: float) -> str:
     lower, upper = marginal.central_interval(probability)
     median = marginal.median
     (centre, above, below), factor = _with_common_factor(
-        [median, upper - median, median - lower], marginal._width
+        [median, upper - median, median - lower], estimates_of(marginal).width
     )
     text = f"{centre}^{{+{above}}}_{{-{below}}}"
     return f"({text}){factor}" if factor else text

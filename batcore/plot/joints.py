@@ -11,7 +11,8 @@ import numpy as np
 from batcore.errors import InputError
 from batcore.plot import sizes, style, views
 from batcore.plot.marginals import draw_marginal, draw_median, quoted, title_of
-from batcore.results.marginal import Marginal
+from batcore.results.marginal import Marginal, estimates_of
+from batcore.results.record import mode_by_label
 from batcore.results.result import Result
 from batcore.stats.probability import check_probability
 from batcore.stats.regions import Region, estimate_region
@@ -92,7 +93,7 @@ def joint(
     else:
         style.scientific(bar.long_axis)
 
-    best = result._mode_by_label
+    best = mode_by_label(result)
     entries = _draw_contours(ax, region, levels, 1.1)
     if first.name in best and second.name in best:
         entries.append(
@@ -134,7 +135,7 @@ def corner(
     """
     views.require_result(result, "corner")
     shown, levels = views.chosen_names(result, names), _checked(probabilities)
-    posteriors, best = [result[name] for name in shown], result._mode_by_label
+    posteriors, best = [result[name] for name in shown], mode_by_label(result)
     spans = [views.span_of(posterior, best.get(posterior.name)) for posterior in posteriors]
     ticks = [style.sparse_ticks(span) for span in spans]
     texts = [style.label_of(name, labels, 18, 3) for name in shown]
@@ -192,7 +193,7 @@ def _checked(probabilities: float | Iterable[float]) -> list[float]:
 
 def _region(first: Marginal, second: Marginal, most_draws: int) -> Region:
     step = math.ceil(first.draws.size / most_draws)
-    ess = min(first._usable_ess, second._usable_ess)
+    ess = min(estimates_of(first).usable_ess, estimates_of(second).usable_ess)
     return estimate_region(first.draws[:, ::step], second.draws[:, ::step], first.bounds, second.bounds, ess)
 
 

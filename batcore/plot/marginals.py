@@ -10,9 +10,9 @@ import numpy as np
 from batcore.errors import InputError
 from batcore.plot import formulas, style, views
 from batcore.results.interval import Interval
-from batcore.results.marginal import Marginal
+from batcore.results.marginal import LIMIT_PROBABILITY, Marginal, estimates_of
+from batcore.results.record import layout_of, mode_by_label
 from batcore.results.result import Result
-from batcore.results.summary import LIMIT_PROBABILITY
 from batcore.stats.rounding import format_percent
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def marginal(
     style.one_of("kind", kind, ("central", "smallest"))
     posterior = result[name]
     pieces, meaning, statement = quoted(posterior, probability, kind)
-    best = result._mode_by_label.get(posterior.name)
+    best = mode_by_label(result).get(posterior.name)
     span = views.span_of(posterior, best, pieces[0].lower, pieces[-1].upper)
 
     ax = style.axes_for(ax)
@@ -100,8 +100,8 @@ def prior_posterior(
     """
     views.require_result(result, "prior_posterior")
     posterior = result[name]
-    prior, index = posterior._prior, posterior._index
-    if prior is None:
+    whole, index = layout_of(result).elements[posterior.name]
+    if (prior := result.priors.get(whole)) is None:
         raise InputError(f"{name!r} has no prior: it is derived, or its draws were made elsewhere.")
 
     span = lower, upper = views.span_of(posterior)
@@ -137,11 +137,15 @@ def quoted(posterior: Marginal, probability: float, kind: str) -> tuple[list[Int
         pieces = posterior.smallest_intervals(probability)
         if len(pieces) > _MOST_PIECES_IN_TITLE:
             return pieces, f"smallest {percent}", f"in {len(pieces)} intervals"
-        return pieces, f"smallest {percent}", rf"$\in\,{formulas.region(pieces, posterior._width)}$"
+        return (
+            pieces,
+            f"smallest {percent}",
+            rf"$\in\,{formulas.region(pieces, estimates_of(posterior).width)}$",
+        )
     if posterior.at_bound:
         (relation, limit), percent = formulas.limit(posterior), format_percent(LIMIT_PROBABILITY)
         ends = (posterior.bounds[0], limit) if relation == "<" else (limit, posterior.bounds[1])
-        value = formulas.number(limit, posterior._width)
+        value = formulas.number(limit, estimates_of(posterior).width)
         value = value if value.replace(".", "").isdigit() else f"${value}$"
         return [Interval(*ends, LIMIT_PROBABILITY)], f"{percent} limit", f"{relation} {value} ({percent})"
     return [central], f"central {percent}", f"= ${formulas.estimate(posterior, probability)}$"
@@ -170,7 +174,8 @@ def draw_marginal(
 
 def _draw_density(ax: Axes, posterior: Marginal, pieces: Sequence[Interval]) -> Artist:
     """Draw the curve, shade the pieces under it, and return the shading."""
-    x, y = posterior._density.x, posterior._density.y
+    density = estimates_of(posterior).density
+    x, y = density.x, density.y
     for lower, upper in pieces:
         inside = np.concatenate([[lower], x[(x > lower) & (x < upper)], [upper]])
         heights = np.concatenate(
@@ -183,7 +188,8 @@ def _draw_density(ax: Axes, posterior: Marginal, pieces: Sequence[Interval]) -> 
 
 def draw_median(ax: Axes, posterior: Marginal, top: float) -> Artist:
     """Draw the line up to the curve, or far enough to be seen if the median lies in a valley."""
-    curve = np.interp(posterior.median, posterior._density.x, posterior._density.y)
+    density = estimates_of(posterior).density
+    curve = np.interp(posterior.median, density.x, density.y)
     height = float(np.clip(curve, top / 5, top))
     return ax.plot([posterior.median] * 2, [0, height], "--", color=style.INK, linewidth=1)[0]
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from batcore.errors import InputError
 from batcore.plot.style import RED, require
-from batcore.results.marginal import Marginal
+from batcore.results.marginal import Marginal, estimates_of
+from batcore.results.record import layout_of
 from batcore.results.result import Result
 from batcore.stats.types import Array
 
@@ -32,7 +33,7 @@ def chosen_names(
     """Return the labels that were asked for, a vector standing for its elements; by default the first few."""
     if names is None:
         return list(result.names[:most])
-    elements = result._layout.elements
+    elements = layout_of(result).elements
     chosen = []
     for name in [names] if isinstance(names, str) else names:
         chosen += [label for label, (whole, _) in elements.items() if whole == name] or [result[name].name]
@@ -52,7 +53,7 @@ def span_of(marginal: Marginal, *marks: float | None) -> Span:
     core, most = marginal.smallest_intervals(0.95), marginal.smallest_intervals(0.998)
     reach = (core[-1].upper - core[0].lower) / 2
     points = [max(most[0].lower, core[0].lower - reach), min(most[-1].upper, core[-1].upper + reach)]
-    points += [peak for *_, peak, share in marginal._density.modes() if share > 0.01]
+    points += [peak for *_, peak, share in estimates_of(marginal).density.modes() if share > 0.01]
     points += [mark for mark in marks if mark is not None and np.isfinite(mark)]
     return padded(min(points), max(points), marginal.bounds)
 
@@ -68,17 +69,18 @@ def padded(lower: float, upper: float, bounds: Span) -> Span:
 
 def height_of(marginal: Marginal, span: Span) -> float:
     """Return the highest density worth showing: a pole or a spike is cut where it gets too thin to see."""
-    counts = np.diff(marginal._sorted_sample.searchsorted(np.linspace(*span, 151), "left"), prepend=0)[1:]
+    ordered, density = estimates_of(marginal).ordered, estimates_of(marginal).density
+    counts = np.diff(ordered.searchsorted(np.linspace(*span, 151), "left"), prepend=0)[1:]
     # One value with a probability of its own would dwarf all the rest.
-    fullest = 2 * np.sort(counts)[-2] if marginal._density._draws.atoms.size else counts.max()
-    binned = fullest / marginal._sorted_sample.size / ((span[1] - span[0]) / 150)
-    highest = float(marginal._density.y.max())
+    fullest = 2 * np.sort(counts)[-2] if density.draws.atoms.size else counts.max()
+    binned = fullest / ordered.size / ((span[1] - span[0]) / 150)
+    highest = float(density.y.max())
     return min(highest, 2 * binned) if binned else highest
 
 
 def few_values(marginal: Marginal) -> tuple[Array, Array] | None:
     """Return the values and their probabilities, if there are as few as a count or a condition has."""
-    ordered = marginal._sorted_sample
+    ordered = estimates_of(marginal).ordered
     starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
     if starts.size > min(_MOST_BARS, ordered.size / 10):
         return None

@@ -12,10 +12,12 @@ from batcore.plot.chains import worst_mixed
 from batcore.plot.fits import ready_terms
 from batcore.report.document import Document, Gallery, Picture, settings_table
 from batcore.report.formats import latex_table, latex_text
-from batcore.results.display import Block, Heading, Table, plain
-from batcore.results.marginal import Marginal
+from batcore.results.display import Block, Heading, Table, blocks_of, plain
+from batcore.results.interval import interval_text
+from batcore.results.marginal import LIMIT_PROBABILITY, PROBABILITIES, Marginal, estimates_of
+from batcore.results.record import columns_of, mode_by_label
 from batcore.results.result import Result
-from batcore.results.summary import LIMIT_PROBABILITY, PROBABILITIES, run_title, verdict_lines
+from batcore.results.summary import run_title, verdict_lines
 from batcore.stats.rounding import format_percent, format_value
 
 # These keep a report of any number of parameters to seconds. Its tables always hold them all.
@@ -25,7 +27,7 @@ _QUOTED = 0.68
 
 def document_of_result(result: Result) -> Document:
     verdict, *reasons = shown = verdict_lines(result)
-    details = [b for b in result.summary()._blocks() if not (isinstance(b, Heading) or b in shown)]
+    details = [b for b in blocks_of(result) if not (isinstance(b, Heading) or b in shown)]
     headline = [[name, *_statement(result[name])] for name in result.names]
     return Document(
         title=run_title(result),
@@ -36,7 +38,7 @@ def document_of_result(result: Result) -> Document:
             Table(["parameter", "result", "meaning"], headline, labels=3),
             Heading("In detail"),
             *details,
-            *(result.p_value._blocks() if result.p_value else []),
+            *(blocks_of(result.p_value) if result.p_value else []),
         ],
         galleries=[*_fits(result), _marginals(result), *_pairs(result), *_priors(result), _traces(result)],
         settings=settings_of(result),
@@ -62,7 +64,7 @@ def record_of(result: Result, name: str) -> dict[str, Any]:
     posterior = result[name]
     record = {
         "parameter": name,
-        "global_mode": result._mode_by_label.get(name),
+        "global_mode": mode_by_label(result).get(name),
         "marginal_mode": posterior.mode,
     }
     record |= {
@@ -89,18 +91,18 @@ LATEX_HEADER = ("Parameter", "Global mode", "Median, central 68 %", "Smallest 68
 
 
 def latex_row(result: Result, name: str) -> list[str]:
-    posterior, best = result[name], result._mode_by_label.get(name)
+    posterior, best = result[name], mode_by_label(result).get(name)
     if posterior.at_bound:
         relation, limit = formulas.limit(posterior)
         percent = latex_text(format_percent(LIMIT_PROBABILITY))
-        estimate = f"${relation} {formulas.number(limit, posterior._width)}$ ({percent} limit)"
+        estimate = f"${relation} {formulas.number(limit, estimates_of(posterior).width)}$ ({percent} limit)"
     else:
         estimate = f"${formulas.estimate(posterior, _QUOTED)}$"
     return [
         latex_text(name),
-        "--" if best is None else f"${formulas.number(best, posterior._width)}$",
+        "--" if best is None else f"${formulas.number(best, estimates_of(posterior).width)}$",
         estimate + (" (unconstrained)" if posterior.unconstrained else ""),
-        f"${formulas.region(posterior.smallest_intervals(_QUOTED), posterior._width)}$",
+        f"${formulas.region(posterior.smallest_intervals(_QUOTED), estimates_of(posterior).width)}$",
     ]
 
 
@@ -110,13 +112,16 @@ def latex_remarks(result: Result) -> list[str]:
 
 def _statement(posterior: Marginal) -> list[str]:
     """Return the one figure to quote, and what it means."""
-    width, percent = posterior._width, format_percent(_QUOTED)
+    width, percent = estimates_of(posterior).width, format_percent(_QUOTED)
     if posterior.at_bound:
         relation, limit = formulas.limit(posterior)
         return [f"{relation} {format_value(limit, width)}", f"{format_percent(LIMIT_PROBABILITY)} limit"]
     caveat = "unconstrained: " if posterior.unconstrained else ""
     if len(pieces := posterior.smallest_intervals(_QUOTED)) > 1:
-        return [" and ".join(piece._text(width) for piece in pieces), f"{caveat}smallest {percent} region"]
+        return [
+            " and ".join(interval_text(piece, width) for piece in pieces),
+            f"{caveat}smallest {percent} region",
+        ]
     median, (lower, upper) = posterior.median, posterior.central_interval(_QUOTED)
     above, below = format_value(upper - median, width), format_value(median - lower, width)
     errors = f"± {above}" if above == below else f"+{above} −{below}"
@@ -170,7 +175,7 @@ def _pairs(result: Result) -> list[Gallery]:
 
 
 def _priors(result: Result) -> list[Gallery]:
-    names = [name for name in result.names if result[name]._prior is not None]
+    names = list(columns_of(result, sampled_only=True))
     pictures = [in_axes(name, partial(plot.prior_posterior, result, name)) for name in names[:_MOST_PRIORS]]
     remark = "Where the two are alike, the data have said little." + _part(len(pictures), len(names))
     return [Gallery("Prior and posterior", remark, pictures)] if pictures else []

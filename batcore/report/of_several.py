@@ -11,7 +11,7 @@ from batcore.report.formats import latex_table, latex_text
 from batcore.report.of_result import LATEX_HEADER, in_axes, latex_row, record_of, settings_of
 from batcore.results.comparison import Comparison
 from batcore.results.cross_validation import CrossValidation
-from batcore.results.display import Block, Table, plain
+from batcore.results.display import Block, Table, blocks_of, plain
 from batcore.stats.rounding import format_value
 
 _VERDICTS: dict[str, tuple[str, Literal["good", "doubtful", "bad"]]] = {
@@ -25,7 +25,7 @@ def document_of_comparison(comparison: Comparison) -> Document:
     probabilities = comparison.probabilities
     best = max(probabilities, key=probabilities.__getitem__)
     problems = [f"Problem: {problem}" for problem in comparison.problems]
-    blocks = [block for block in comparison._blocks() if block not in problems]
+    blocks = [block for block in blocks_of(comparison) if block not in problems]
     table = next(block for block in blocks if isinstance(block, Table))
     pictures = [
         in_axes(name, partial(plot.p_value, p)) for name, p in comparison.p_values.items() if p.density.size
@@ -79,7 +79,7 @@ def _latex_figure(text: str) -> str:
 
 
 def document_of_cross_validation(validation: CrossValidation) -> Document:
-    results, blocks = validation.results, validation._blocks()
+    results, blocks = validation.results, blocks_of(validation)
     verdict, standing = _VERDICTS[validation.verdict]
     galleries = []
     if results:

@@ -1,10 +1,9 @@
 """The uncertainty of a fitted curve."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +11,15 @@ from batcore.errors import InputError
 from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.base import Likelihood, terms_of
 from batcore.results.display import Answer, Block, Heading, Table, plain
-from batcore.results.interval import Interval
+from batcore.results.interval import Interval, interval_text
 from batcore.results.propagation import at_each_draw
+from batcore.results.record import Record, model_of, shape_of
 from batcore.stats.density import estimate_density
 from batcore.stats.diagnostics import bulk_ess
 from batcore.stats.frozen import freeze
 from batcore.stats.probability import check_probability
 from batcore.stats.rounding import format_percent, format_value
 from batcore.stats.types import Array
-
-if TYPE_CHECKING:
-    from batcore.results.result import Result
 
 MOST_DRAWS = 50_000
 VALUES_AT_ONCE = 5_000_000
@@ -82,7 +79,11 @@ class Band(Answer):
         for x, median, pieces in list(zip(self.x, self.median, self.intervals, strict=True))[::step]:
             width = min(piece.upper - piece.lower for piece in pieces) / 2
             rows.append(
-                [f"{x:.8g}", format_value(median, width), " and ".join(p._text(width) for p in pieces)]
+                [
+                    f"{x:.8g}",
+                    format_value(median, width),
+                    " and ".join(interval_text(p, width) for p in pieces),
+                ]
             )
         shown = f", at {len(rows)} of {len(self.x)} positions" if step > 1 else ""
         title = f"The {self.kind} {format_percent(self.probability)} band{shown}"
@@ -90,7 +91,7 @@ class Band(Answer):
 
 
 def make_band(
-    result: "Result",
+    result: Record,
     x: Any,
     probability: float,
     kind: str,
@@ -117,8 +118,8 @@ def make_band(
     return Band(x, probability, kind, tuple(intervals), np.array(medians))
 
 
-def _own_curve(result: "Result", term: int | None) -> Callable[..., Any]:
-    likelihood = result._require_model("A band").likelihood
+def _own_curve(result: Record, term: int | None) -> Callable[..., Any]:
+    likelihood = model_of(result, "A band").likelihood
     terms = terms_of(likelihood)
     if term is not None:
         if term not in range(-len(terms), len(terms)):
@@ -129,9 +130,9 @@ def _own_curve(result: "Result", term: int | None) -> Callable[..., Any]:
     return likelihood.curve
 
 
-def _curves(result: "Result", x: Array, curve: Callable[..., Any]) -> Iterator[Array]:
+def _curves(result: Record, x: Array, curve: Callable[..., Any]) -> Iterator[Array]:
     """The curve's values at each x in turn, as chains. Only a slab of positions is held at once."""
-    chains, length = result._shape
+    chains, length = shape_of(result)
     step = math.ceil(chains * length / MOST_DRAWS)
     draws = {name: v[:, ::step].reshape(-1, *v.shape[2:]) for name, v in result.draws.items()}
     size = len(next(iter(draws.values())))
@@ -141,9 +142,8 @@ def _curves(result: "Result", x: Array, curve: Callable[..., Any]) -> Iterator[A
             found = np.asarray(curve(positions, **parameters))
             return np.broadcast_to(found, np.broadcast_shapes(found.shape, positions.shape))[..., part]
 
-        named = functools.partial(at_positions)
-        named._arguments = arguments_of(curve, skip=1)  # type: ignore[attr-defined]
-        return at_each_draw(named, {name: value[rows] for name, value in draws.items()}, result.fixed)
+        chosen = {name: value[rows] for name, value in draws.items()}
+        return at_each_draw(at_positions, chosen, result.fixed, arguments_of(curve, skip=1))
 
     width, everything = max(VALUES_AT_ONCE // size, 1), slice(None)
     for start in range(0, len(x), width):

@@ -11,7 +11,7 @@ import numpy as np
 from batcore.errors import ConvergenceWarning, InputError, UnknownNameError, suggest, warn
 from batcore.results.display import Answer, Block, Table, plain
 from batcore.results.evidence import Evidence
-from batcore.results.p_value import PValue
+from batcore.results.p_value import PValue, p_value_text
 from batcore.stats.frozen import FrozenDict
 from batcore.stats.rounding import format_with_error
 from batcore.stats.types import Array
@@ -32,9 +32,9 @@ class BayesFactor(Answer, float):
 
     def __new__(cls, log_value: float, log_error: float = 0.0) -> Self:
         with np.errstate(over="ignore"):
-            factor = float.__new__(cls, np.exp(log_value))
-        factor._logs = float(log_value), float(log_error)
-        return factor
+            self = float.__new__(cls, np.exp(log_value))
+        self._logs = float(log_value), float(log_error)
+        return self
 
     def __getnewargs__(self) -> Any:
         return self._logs
@@ -198,7 +198,7 @@ class Comparison(Answer):
 
     def _p_value_text(self, name: str) -> str:
         p = self.p_values.get(name)
-        return "-" if p is None else "see below" if p.problems else p._text()
+        return "-" if p is None else "see below" if p.problems else p_value_text(p)
 
 
 def _with_error(value: float, error: float, exact: str = "{:.4g}") -> str:

@@ -45,6 +45,11 @@ class Answer:
         return as_html(self._blocks())
 
 
+def blocks_of(answer: Answer) -> list[Block]:
+    """The parts of an answer, for one that contains it, such as a report."""
+    return answer._blocks()  # noqa: SLF001 - private, so that blocks are no promise to users
+
+
 def as_text(blocks: Iterable[Block]) -> str:
     text = ""
     follows_line = False

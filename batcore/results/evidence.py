@@ -54,7 +54,7 @@ class Evidence(Answer):
         names = ("name", "log_evidence", "error", "converged", "problems", "approximate", "info")
         return plain({name: getattr(self, name) for name in names})
 
-    def _lines(self) -> list[str]:
+    def _blocks(self) -> list[Block]:
         value = format_with_error(self.log_evidence, self.error) if self.error else f"{self.log_evidence:.8g}"
         method = f" ({self.info['backend']})" if "backend" in self.info else ""
         lines = [f"ln Z = {value}{method}"]
@@ -65,7 +65,4 @@ class Evidence(Answer):
                 "This ln Z has NOT CONVERGED: do not quote it.",
                 *(f"Problem: {p}" for p in self.problems),
             ]
-        return lines
-
-    def _blocks(self) -> list[Block]:
-        return [Heading(f"Evidence of {self.name}" if self.name else "Evidence"), *self._lines()]
+        return [Heading(f"Evidence of {self.name}" if self.name else "Evidence"), *lines]

@@ -1,5 +1,6 @@
-"""Checks on draws that were made elsewhere."""
+"""Draws that were made elsewhere: checked, and judged like our own."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,10 +8,30 @@ import numpy as np
 
 from batcore.errors import DataError, UnknownNameError, suggest
 from batcore.model.layout import Layout
+from batcore.results.record import Record, columns_of, layout_of
+from batcore.results.verdict import judge
 from batcore.stats.types import Array
 
 
-def checked_draws(draws: Mapping[str, Any], log_posterior: Any) -> tuple[dict[str, Array], Array | None]:
+def judged_draws(
+    draws: Mapping[str, Any], bounds: Mapping[str, Any], log_posterior: Any = None, name: str | None = None
+) -> Record:
+    """See `Result.from_draws`."""
+    arrays, log_posterior = _checked_draws(draws, log_posterior)
+    record = Record(arrays, log_posterior=log_posterior, name=name)
+    best = () if log_posterior is None else np.unravel_index(np.argmax(log_posterior), log_posterior.shape)
+    columns = columns_of(record)
+    # A constant among others is a fixed parameter, not a stuck chain.
+    moving = {label: chains for label, chains in columns.items() if np.ptp(chains) > 0}
+    return dataclasses.replace(
+        record,
+        bounds=_checked_bounds(bounds, layout_of(record), columns),
+        mode={name: values[best] for name, values in arrays.items()} if best else {},
+        findings=tuple(judge(moving or columns, {})),
+    )
+
+
+def _checked_draws(draws: Mapping[str, Any], log_posterior: Any) -> tuple[dict[str, Array], Array | None]:
     if not hasattr(draws, "items") or not len(draws):
         raise DataError("Give the draws as a dict of arrays by name, with at least one entry.")
     arrays = {str(name): _as_chains(str(name), values) for name, values in draws.items()}
@@ -21,7 +42,7 @@ def checked_draws(draws: Mapping[str, Any], log_posterior: Any) -> tuple[dict[st
     return arrays, next(iter(others.values()), None)
 
 
-def checked_bounds(
+def _checked_bounds(
     bounds: Mapping[str, Any], layout: Layout, columns: Mapping[str, Array]
 ) -> dict[str, tuple[float, float]]:
     checked = {}

@@ -29,12 +29,9 @@ class Interval(Answer):
         """Return the interval as plain values."""
         return plain(asdict(self))
 
-    def _text(self, width: float) -> str:
-        return f"[{format_value(self.lower, width)}, {format_value(self.upper, width)}]"
-
     def _blocks(self) -> list[Block]:
         percent = format_value(100 * self.probability, min(1.0, 100 * (1 - self.probability)) or 1.0)
-        return [f"{self._text((self.upper - self.lower) / 2)} holds {percent} %"]
+        return [f"{interval_text(self, (self.upper - self.lower) / 2)} holds {percent} %"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,3 +58,7 @@ class SeparateMode(Answer):
 
     def _blocks(self) -> list[Block]:
         return [f"the mode at {self.peak:.6g} holds {format_with_error(self.probability, self.error)}"]
+
+
+def interval_text(interval: Interval, width: float) -> str:
+    return f"[{format_value(interval.lower, width)}, {format_value(interval.upper, width)}]"

@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from batcore.results.display import Answer, Block, Heading, Table, plain
-from batcore.results.marginal import Marginal
-from batcore.results.summary import PROBABILITIES
+from batcore.results.marginal import PROBABILITIES, Marginal, estimates_of
 from batcore.stats.probability import check_probability
 from batcore.stats.regions import Region, estimate_region
 from batcore.stats.rounding import format_percent, format_value
@@ -57,7 +56,7 @@ class Joint(Answer):
 
     @cached_property
     def _region(self) -> Region:
-        ess = min(self.x._usable_ess, self.y._usable_ess)
+        ess = min(estimates_of(self.x).usable_ess, estimates_of(self.y).usable_ess)
         return estimate_region(self.x.draws, self.y.draws, self.x.bounds, self.y.bounds, ess)
 
     def _blocks(self) -> list[Block]:
@@ -65,8 +64,8 @@ class Joint(Answer):
             [
                 format_percent(p),
                 f"{100 * share:.1f} %",
-                format_value(x, self.x._width),
-                format_value(y, self.y._width),
+                format_value(x, estimates_of(self.x).width),
+                format_value(y, estimates_of(self.y).width),
             ]
             for p in PROBABILITIES
             for share, (x, y) in self._region.pieces(p)

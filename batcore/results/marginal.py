@@ -1,6 +1,7 @@
 """The posterior of one quantity."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -9,19 +10,21 @@ import numpy as np
 
 from batcore.errors import InputError
 from batcore.model.priors import Prior
-from batcore.results.display import Answer, Block, plain
-from batcore.results.interval import Interval, SeparateMode
-from batcore.results.summary import LIMIT_PROBABILITY, PROBABILITIES, marginal_blocks
+from batcore.results.display import Answer, Block, Table, plain
+from batcore.results.estimates import Estimates
+from batcore.results.interval import Interval, SeparateMode, interval_text
 from batcore.stats import diagnostics
-from batcore.stats.density import Density, estimate_density
 from batcore.stats.probability import check_probability
+from batcore.stats.rounding import format_percent, format_value
 from batcore.stats.types import Array
 
+PROBABILITIES = (0.68, 0.9)
+LIMIT_PROBABILITY = 0.95
 # The largest gap between the posterior's and the prior's cumulative probability that counts as no change.
 UNCONSTRAINED_GAP = 0.05
-_SHORT_SERIES = 20_000
-# A density keeps a sorted copy of its draws, so it is given no more than this many.
-_MOST_KEPT = 1_000_000
+FAR_MODE = 5  # A global mode this many rms from the mean gets a remark.
+LISTED_MODES = 6
+PIECES_IN_A_ROW = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,10 +63,10 @@ class Marginal(Answer):
         """The posterior mean."""
         return float(self.draws.mean())
 
-    @cached_property
+    @property
     def std(self) -> float:
         """The posterior's standard deviation: the paper's rms."""
-        return float(self.draws.std(ddof=min(1, self.draws.size - 1)))
+        return self._estimates.std
 
     @property
     def median(self) -> float:
@@ -73,12 +76,12 @@ class Marginal(Answer):
     @property
     def mode(self) -> float:
         """The peak of this marginal. It is not the global mode, which is in `result.mode`."""
-        return self._density.mode
+        return self._estimates.density.mode
 
-    @cached_property
+    @property
     def ess(self) -> float:
         """The bulk effective sample size: how many independent draws these are worth."""
-        return min(diagnostics.bulk_ess(self.draws), self._ess_limit)
+        return self._estimates.ess
 
     @cached_property
     def r_hat(self) -> float:
@@ -88,14 +91,14 @@ class Marginal(Answer):
     @cached_property
     def mean_error(self) -> float:
         """The Monte Carlo error of `mean`."""
-        return self._error_of_mean(self.draws)
+        return self._estimates.error_of_mean(self.draws)
 
     @cached_property
     def std_error(self) -> float:
         """The Monte Carlo error of `std`."""
         if not self.std:
             return 0.0
-        linear = self.std / 2 * self._error_of_mean(((self.draws - self.mean) / self.std) ** 2)
+        linear = self.std / 2 * self._estimates.error_of_mean(((self.draws - self.mean) / self.std) ** 2)
         # With two modes of about equal weight the linear term vanishes, and the mean's error enters squared.
         return math.hypot(linear, 2 * self.mean_error**2 / self.std)
 
@@ -111,7 +114,7 @@ class Marginal(Answer):
     @cached_property
     def bound_reached(self) -> Literal["lower", "upper"] | None:
         """Which bound the mode is at, if any."""
-        return None if self.unconstrained else self._density.at_bound
+        return None if self.unconstrained else self._estimates.density.at_bound
 
     @cached_property
     def unconstrained(self) -> bool:
@@ -123,16 +126,16 @@ class Marginal(Answer):
             :, *self._index
         ]
         gap = np.abs(
-            np.searchsorted(self._sorted_sample, prior_quantiles) / self._sorted_sample.size - levels
+            np.searchsorted(self._estimates.ordered, prior_quantiles) / self._estimates.ordered.size - levels
         ).max()
-        return bool(gap < UNCONSTRAINED_GAP + min(self._usable_ess**-0.5, UNCONSTRAINED_GAP))
+        return bool(gap < UNCONSTRAINED_GAP + min(self._estimates.usable_ess**-0.5, UNCONSTRAINED_GAP))
 
     def quantile(self, q: Any) -> Any:
         """Return the value below which the probability is `q`: a float, or an array for an array."""
         levels = np.asarray(q, dtype=float)
         if not np.all((levels >= 0) & (levels <= 1)):
             raise InputError(f"A quantile's probability must lie between 0 and 1, but is {q!r}.")
-        ranks, ordered = self._order_statistics
+        ranks, ordered = self._estimates.order_statistics
         # np.interp would copy a read-only array at each call.
         position = levels * (self.draws.size - 1)
         above = np.searchsorted(ranks, position)
@@ -144,7 +147,7 @@ class Marginal(Answer):
     def quantile_error(self, q: float) -> float:
         """Return the Monte Carlo error of `quantile(q)`; so of an upper limit at q, or a lower limit at 1 − q."""
         q = check_probability(q)
-        spread = max(self._error_of_mean(self.draws <= self.quantile(q)), 1 / self.draws.size)
+        spread = max(self._estimates.error_of_mean(self.draws <= self.quantile(q)), 1 / self.draws.size)
         if math.isnan(spread):
             return math.nan
         # Two errors to each side give a steadier slope than one does.
@@ -158,7 +161,9 @@ class Marginal(Answer):
 
     def smallest_intervals(self, p: float = 0.68) -> list[Interval]:
         """Return the pieces of the smallest region that holds the probability `p`, from left to right."""
-        return [Interval(*piece) for piece in self._density.smallest_intervals(check_probability(p))]
+        return [
+            Interval(*piece) for piece in self._estimates.density.smallest_intervals(check_probability(p))
+        ]
 
     def upper_limit(self, p: float = LIMIT_PROBABILITY) -> float:
         """Return the value below which the probability is `p`."""
@@ -172,75 +177,147 @@ class Marginal(Answer):
         """Return each mode that a deep valley sets apart, with its share of the posterior, from left to right."""
         return [
             SeparateMode(
-                peak, lower, upper, share, self._error_of_mean((self.draws >= lower) & (self.draws <= upper))
+                peak,
+                lower,
+                upper,
+                share,
+                self._estimates.error_of_mean((self.draws >= lower) & (self.draws <= upper)),
             )
-            for lower, upper, peak, share in self._density.modes()
+            for lower, upper, peak, share in self._estimates.density.modes()
         ]
 
     def to_dict(self) -> dict[str, Any]:
         """Return all the standard figures as plain values."""
-        return self._figures(PROBABILITIES, LIMIT_PROBABILITY)
-
-    def _figures(self, probabilities: tuple[float, ...], limit_probability: float) -> dict[str, Any]:
-        names = "name bounds mean mean_error std std_error median mode ess r_hat at_bound bound_reached unconstrained"
-        limits = {
-            "probability": limit_probability,
-            "lower": self.lower_limit(limit_probability),
-            "lower_error": self.quantile_error(1 - limit_probability),
-            "upper": self.upper_limit(limit_probability),
-            "upper_error": self.quantile_error(limit_probability),
-        }
-        return plain(
-            {name: getattr(self, name) for name in names.split()}
-            | {
-                "central_intervals": {f"{p:.10g}": self.central_interval(p) for p in probabilities},
-                "smallest_intervals": {f"{p:.10g}": self.smallest_intervals(p) for p in probabilities},
-                "limits": limits,
-                "separate_modes": self.separate_modes(),
-            }
-        )
+        return marginal_figures(self, PROBABILITIES, LIMIT_PROBABILITY)
 
     def _blocks(self) -> list[Block]:
         return marginal_blocks([self], {}, PROBABILITIES, LIMIT_PROBABILITY)
 
     @cached_property
-    def _density(self) -> Density:
-        draws = self.draws[:, :: math.ceil(self.draws.size / _MOST_KEPT)]
-        return estimate_density(draws, *self.bounds, min(self._usable_ess, draws.size))
-
-    @cached_property
-    def _order_statistics(self) -> tuple[Array, Array]:
-        """Ranks and their values: all of them, or of very many draws a table that is whole in the tails."""
-        size, tail = self.draws.size, np.arange(_SHORT_SERIES)
-        if size <= _MOST_KEPT:
-            return np.arange(size, dtype=float), self._sorted_sample
-        ranks = np.unique(np.r_[tail, size - 1 - tail, 0 : size : size // 100_000])
-        return ranks.astype(float), np.sort(self.draws, axis=None)[ranks]
-
-    @property
-    def _sorted_sample(self) -> Array:
-        return self._density._draws.values
+    def _estimates(self) -> Estimates:
+        return Estimates(self.draws, self.bounds, self._ess_limit)
 
     @property
     def _usable_ess(self) -> float:
-        return max(self.ess, 1.0) if math.isfinite(self.ess) else float(self.draws.size)
+        return self._estimates.usable_ess
 
-    @cached_property
-    def _width(self) -> float:
-        """The scale that decides how many digits are printed: that of the narrowest main feature."""
-        pieces = [piece for piece in self.smallest_intervals(0.68) if piece.probability > 0.1]
-        narrowest = min(((piece.upper - piece.lower) / 2 for piece in pieces), default=0.0)
-        return narrowest if 0 < narrowest < self.std / 2 else self.std
 
-    def _error_of_mean(self, series: Array) -> float:
-        spread = float(series.std())
-        if spread == 0:
-            return 0.0
-        error = spread / math.sqrt(min(diagnostics.mean_ess(series, _SHORT_SERIES), self._ess_limit))
-        if self._ess_limit < math.inf and len(series) > 1:
-            # Weighted runs, such as nested ones, each have an error that their own draws do not show.
-            runs = len(series)
-            scatter = float(series.mean(axis=1).std(ddof=1)) / math.sqrt(runs)
-            # A few runs measure it poorly, so any excess is widened as Student's t is.
-            error += max(scatter - error, 0) * math.sqrt((max(runs, 4) - 1) / (max(runs, 4) - 3))
-        return error
+def estimates_of(marginal: Marginal) -> Estimates:
+    return marginal._estimates  # noqa: SLF001 - private, so that the working figures are no promise to users
+
+
+def marginal_figures(
+    marginal: Marginal, probabilities: Sequence[float], limit_probability: float
+) -> dict[str, Any]:
+    names = (
+        "name bounds mean mean_error std std_error median mode ess r_hat at_bound bound_reached unconstrained"
+    )
+    limits = {
+        "probability": limit_probability,
+        "lower": marginal.lower_limit(limit_probability),
+        "lower_error": marginal.quantile_error(1 - limit_probability),
+        "upper": marginal.upper_limit(limit_probability),
+        "upper_error": marginal.quantile_error(limit_probability),
+    }
+    return plain(
+        {name: getattr(marginal, name) for name in names.split()}
+        | {
+            "central_intervals": {f"{p:.10g}": marginal.central_interval(p) for p in probabilities},
+            "smallest_intervals": {f"{p:.10g}": marginal.smallest_intervals(p) for p in probabilities},
+            "limits": limits,
+            "separate_modes": marginal.separate_modes(),
+        }
+    )
+
+
+def marginal_blocks(
+    marginals: Sequence[Marginal],
+    mode: Mapping[str, float],
+    probabilities: Sequence[float],
+    limit_probability: float,
+) -> list[Block]:
+    header = [
+        "parameter",
+        "global mode",
+        "marginal mode",
+        "median",
+        "mean",
+        "rms",
+        "MC error",
+        "ESS",
+        "R-hat",
+    ]
+    rows = [_figures_row(marginal, mode.get(marginal.name, math.nan)) for marginal in marginals]
+    if not mode:
+        header, rows = header[:1] + header[2:], [row[:1] + row[2:] for row in rows]
+    intervals = [
+        row for marginal in marginals for row in _interval_rows(marginal, probabilities, limit_probability)
+    ]
+    blocks: list[Block] = [
+        Table(header, rows),
+        Table(["parameter", "probability", "central interval", "smallest intervals"], intervals, labels=4),
+    ]
+    blocks += [line for marginal in marginals if (line := _modes_line(marginal))]
+    if far := [m.name for m in marginals if abs(mode.get(m.name, m.mean) - m.mean) > FAR_MODE * m.std > 0]:
+        blocks.append(
+            f"The global mode lies far from the draws of {', '.join(far)}: the density is highest where there is "
+            "little probability."
+        )
+    if loose := [marginal.name for marginal in marginals if marginal.unconstrained]:
+        blocks.append(f"Unconstrained by the data, being close to the prior: {', '.join(loose)}.")
+    return blocks
+
+
+def _modes_line(marginal: Marginal) -> str | None:
+    modes = marginal.separate_modes()
+    if len(modes) < 2:
+        return None
+    listed, lead = modes, f"{marginal.name} has {len(modes)} separate modes"
+    if len(modes) > LISTED_MODES:
+        listed = sorted(modes, key=lambda mode: -mode.probability)[:LISTED_MODES]
+        lead += ", of which the largest are"
+    shares = (
+        f"{_share(m.probability, m.error)} near {format_value(m.peak, estimates_of(marginal).width)}"
+        for m in listed
+    )
+    return f"{lead}: {', '.join(shares)}."
+
+
+def _share(probability: float, error: float) -> str:
+    return (
+        f"{format_value(100 * probability, 100 * error, 1)} ± {format_value(100 * error, 100 * error, 1)} %"
+    )
+
+
+def _figures_row(marginal: Marginal, global_mode: float) -> list[str]:
+    places = (global_mode, marginal.mode, marginal.median, marginal.mean, marginal.std)
+    return [
+        marginal.name,
+        *(format_value(value, estimates_of(marginal).width) for value in places),
+        format_value(marginal.mean_error, marginal.mean_error, 1),
+        f"{marginal.ess:,.0f}" if math.isfinite(marginal.ess) else "-",
+        format_value(marginal.r_hat, 0.01),
+    ]
+
+
+def _interval_rows(
+    marginal: Marginal, probabilities: Sequence[float], limit_probability: float
+) -> list[list[str]]:
+    width = estimates_of(marginal).width
+    if side := marginal.bound_reached:
+        level = limit_probability if side == "lower" else 1 - limit_probability
+        limit, error = marginal.quantile(level), marginal.quantile_error(level)
+        text = f"{marginal.name} {'<' if side == 'lower' else '>'} {format_value(limit, width)}"
+        remark = f"limit: mode at the {side} bound (MC error {format_value(error, error, 1)})"
+        return [[marginal.name, format_percent(limit_probability), text, remark]]
+    rows: list[list[str]] = []
+    for p in probabilities:
+        pieces = [interval_text(piece, width) for piece in marginal.smallest_intervals(p)]
+        first, *more = (
+            " and ".join(pieces[begin : begin + PIECES_IN_A_ROW])
+            for begin in range(0, len(pieces), PIECES_IN_A_ROW)
+        )
+        central = interval_text(marginal.central_interval(p), width)
+        rows.append(["" if rows else marginal.name, format_percent(p), central, first])
+        rows += [["", "", "", f"and {text}"] for text in more]
+    return rows

@@ -87,15 +87,9 @@ class PValue(Answer):
         """Return every attribute as plain values."""
         return plain({item.name: getattr(self, item.name) for item in fields(self)})
 
-    def _text(self) -> str:
-        """Return the value with its error or its "<", for a table's cell."""
-        if self.is_upper_limit:
-            return f"< {self.value:.2g}"
-        return format_with_error(self.value, self.error) if self.error else f"{self.value:.3g}"
-
     def _blocks(self) -> list[Block]:
         is_95 = self.is_upper_limit and self.ensembles
-        rows = [["p-value", self._text() + (" (95 % limit)" if is_95 else "")]]
+        rows = [["p-value", p_value_text(self) + (" (95 % limit)" if is_95 else "")]]
         if self.dof_corrected is not None:
             sign = "< " if self.is_upper_limit else "≈ " if self.chi2 is None else ""
             digits = 2 if sign else 3
@@ -114,3 +108,10 @@ class PValue(Answer):
             *(f"Problem: {problem}" for problem in self.problems),
             *(f"Note: {note}" for note in self.notes),
         ]
+
+
+def p_value_text(p: PValue) -> str:
+    """The value with its error or its "<", for a table's cell."""
+    if p.is_upper_limit:
+        return f"< {p.value:.2g}"
+    return format_with_error(p.value, p.error) if p.error else f"{p.value:.3g}"

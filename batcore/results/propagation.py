@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import InputError, UnknownNameError, suggest
-from batcore.model.arguments import arguments_of, function_name
+from batcore.model.arguments import Arguments, arguments_of, function_name
 from batcore.model.black_box import numerical_scope
 from batcore.stats.types import Array
 
@@ -14,13 +14,18 @@ CHECKED_DRAWS = 200
 CHUNK_ELEMENTS = 2_000_000
 
 
-def at_each_draw(function: Callable[..., Any], draws: Mapping[str, Array], fixed: Mapping[str, Any]) -> Array:
+def at_each_draw(
+    function: Callable[..., Any],
+    draws: Mapping[str, Array],
+    fixed: Mapping[str, Any],
+    arguments: Arguments | None = None,
+) -> Array:
     """Return the function's value at each draw. Arrays, given and returned, have the draws on their first axis.
 
     Most functions broadcast, which is a hundred times faster than a loop. Some only seem to, as one that
     sums a vector parameter does. So the fast answer is kept only if it matches the loop's at many draws.
     """
-    arguments = arguments_of(function)
+    arguments = arguments or arguments_of(function)
     for name in arguments.required:
         if name not in draws and name not in fixed:
             raise UnknownNameError(

@@ -1,10 +1,14 @@
-"""A posterior under other priors, from the draws that there are."""
+"""A posterior under other priors, from the draws that there are.
+
+Each draw is weighted by the new prior over the old one, and the draws are resampled (Smith and Gelfand 1992, The
+American Statistician 46, 84). That is valid only where the draws cover the new posterior, so it is refused otherwise.
+"""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +17,8 @@ from batcore.model.model import Model, parameters_of
 from batcore.model.priors import Prior, as_prior
 from batcore.results.evidence import Evidence
 from batcore.results.findings import distinct, note
+from batcore.results.marginal import estimates_of
+from batcore.results.record import Record, columns_of, layout_of, shape_of
 from batcore.results.verdict import FEWEST_ESS, judge
 from batcore.results.weighted import Weighted
 from batcore.stats.ascent import polish
@@ -21,15 +27,14 @@ from batcore.stats.frozen import seal
 from batcore.stats.types import Array
 from batcore.stats.weights import HEAVIEST_TAIL, resample, tail_shape
 
-if TYPE_CHECKING:
-    from batcore.results.result import Result
+AnyRecord = TypeVar("AnyRecord", bound=Record)
 
-NEGLIGIBLE_MASS = 1e-9
+NEGLIGIBLE_MASS = 1e-9  # Of a new prior outside the old one's range: no more than rounding leaves there.
 
 
-def reweight(result: "Result", given: Mapping[str, Any]) -> "Result":
+def reweight(result: AnyRecord, given: Mapping[str, Any]) -> AnyRecord:
     new = {name: _covered_prior(result, name, prior) for name, prior in given.items()}
-    chains, length = result._shape
+    chains, length = shape_of(result)
     log_ratio = np.zeros((chains, length))
     for name, prior in new.items():
         change = prior.log_density(result.draws[name]) - result.priors[name].log_density(result.draws[name])
@@ -43,7 +48,7 @@ def reweight(result: "Result", given: Mapping[str, Any]) -> "Result":
     log_posterior = None if result.log_posterior is None else result.log_posterior + log_ratio
     model = None if result.model is None else result.model.replace(priors=new)
     bounds = dict(result.bounds)
-    for label, (name, index) in result._layout.elements.items():
+    for label, (name, index) in layout_of(result).elements.items():
         if name in new:
             bounds[label] = tuple(float(np.asarray(end)[index]) for end in (new[name].lower, new[name].upper))  # type: ignore[assignment]
     changed = dataclasses.replace(
@@ -61,7 +66,7 @@ def reweight(result: "Result", given: Mapping[str, Any]) -> "Result":
         ess_limits=ess_limits,
     )
     # The run's own problems stand, and make new ones of the same draws redundant.
-    judged = judge(changed._columns(sampled_only=True), ess_limits)
+    judged = judge(columns_of(changed, sampled_only=True), ess_limits)
     judged = [finding for finding in judged if result.converged or not finding.is_problem]
     origin = f"Reweighted to {', '.join(f'{name} ~ {prior!r}' for name, prior in new.items())}."
     return dataclasses.replace(
@@ -69,7 +74,7 @@ def reweight(result: "Result", given: Mapping[str, Any]) -> "Result":
     )
 
 
-def _covered_prior(result: "Result", name: str, given: Any) -> Prior:
+def _covered_prior(result: Record, name: str, given: Any) -> Prior:
     if name not in result.priors:
         raise UnknownNameError(f"The result has no prior for {name!r}. {suggest(name, result.priors)}")
     old, new = result.priors[name], as_prior(name, given)
@@ -89,11 +94,11 @@ def _covered_prior(result: "Result", name: str, given: Any) -> Prior:
     return new
 
 
-def _remaining_ess(result: "Result", log_ratio: Array, names: list[str]) -> dict[str, float]:
+def _remaining_ess(result: Record, log_ratio: Array, names: list[str]) -> dict[str, float]:
     kept = weights_ess(log_ratio) / log_ratio.size
-    limits = {label: result[label]._usable_ess * kept for label in result.names}
-    changed = [limits[label] for label, (name, _) in result._layout.elements.items() if name in names]
-    # A long tail of weights matters only if it has a grip on the sums.
+    limits = {label: estimates_of(result[label]).usable_ess * kept for label in result.names}
+    changed = [limits[label] for label, (name, _) in layout_of(result).elements.items() if name in names]
+    # Weights that are nearly equal are harmless, whatever the shape of their tail.
     heavy = kept < 0.7 and tail_shape(log_ratio.ravel()) > HEAVIEST_TAIL
     if heavy or (kept < 0.5 and min(changed) < FEWEST_ESS) or not np.isfinite(log_ratio).any(axis=1).all():
         raise InputError(
@@ -103,7 +108,7 @@ def _remaining_ess(result: "Result", log_ratio: Array, names: list[str]) -> dict
     return limits
 
 
-def _new_mode(result: "Result", model: Model | None, log_posterior: Array | None) -> dict[str, Any]:
+def _new_mode(result: Record, model: Model | None, log_posterior: Array | None) -> dict[str, Any]:
     if log_posterior is None:
         return {}
     best = np.unravel_index(np.argmax(log_posterior), log_posterior.shape)
@@ -118,7 +123,7 @@ def _new_mode(result: "Result", model: Model | None, log_posterior: Array | None
     return {**layout.named(point), **result.fixed}
 
 
-def _new_evidence(result: "Result", log_ratio: Array, weights: Array) -> Evidence | None:
+def _new_evidence(result: Record, log_ratio: Array, weights: Array) -> Evidence | None:
     """With a joint prior term, the mass that it leaves would change too, and is not known here."""
     old = result.evidence
     if old is None or result.info.get("joint_prior", True):

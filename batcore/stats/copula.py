@@ -1,7 +1,8 @@
-"""The joint density of one cluster of draws: its two marginals, times a copula.
+"""The joint density of one cluster of draws: its two marginals, times a copula (Sklar's theorem).
 
-The marginals take care of bounds, tails and scales. In normal scores, with the correlation taken out,
-what is left is close to a round normal density, and smoothing has only the difference to estimate.
+The marginals take care of bounds, tails and scales. In normal scores, with the correlation taken out, what is left is
+close to a round normal density, and a kernel has only the ratio to that to estimate (Hjort and Glad 1995, Annals of
+Statistics 23, 882). Its bandwidth is chosen by cross-validation between two halves of the draws.
 """
 
 import math
@@ -11,10 +12,12 @@ import numpy as np
 from batcore.stats.density import Density, estimate_density
 from batcore.stats.types import Array
 
-_REACH = 4.8
+_REACH = 4.8  # Of the grid, in standard deviations. About one draw in 300,000 lies beyond it.
 _BANDWIDTHS = (1.0, 0.6, 0.4, 0.27, 0.18, 0.12, 0.08, 0.055, 0.035)
 # Beyond this correlation the errors of the two marginals would exceed the width of the ridge.
 _RIDGE = 0.995
+# A correlation below this many errors is taken as zero, or a flat posterior would get ridges that it does not have.
+_REAL_CORRELATION = 3.5
 
 
 class Cluster:
@@ -32,13 +35,14 @@ class Cluster:
 
         u, v = self._scores[0](x), self._scores[1](self._across(x, y))
         rho = _correlation(u, v)
-        # A correlation within its noise would give a flat posterior two ridges that it does not have.
-        self._rho = float(np.clip(rho, -0.99999, 0.99999)) if abs(rho) * math.sqrt(ess) > 3.5 else 0.0
+        is_real = abs(rho) * math.sqrt(ess) > _REAL_CORRELATION
+        self._rho = float(np.clip(rho, -0.99999, 0.99999)) if is_real else 0.0
         self._cells = 192 if ess > 10_000 else 112
         cell = np.clip(np.rint(self._to_cells(u, v)), 0, self._cells - 1).astype(int)
         self._ratio = np.ones((self._cells, self._cells))
         if np.ptp(u) and np.ptp(v):
-            # Correlated draws know a shape better than their ESS says, and the halves keep this honest.
+            # Correlated draws fix a shape better than their ESS says, so they count as the geometric mean of the
+            # ESS and their number. Cross-validation guards against too fine a smoothing.
             worth = math.sqrt(ess * x.size)
             self._ratio = _smooth_ratio(cell[0] * self._cells + cell[1], _halves(x, y), self._cells, worth)
 

@@ -1,7 +1,10 @@
 """The density of one quantity from its draws: its mode, its smallest intervals and its separate modes.
 
-The draws are split at significant valleys, and each part is fitted with a single peak. So a smallest
-region has at most one piece for each real mode, and noise can neither split a piece nor add one.
+The method is our own. The draws are binned by rank (spacings.py) and split at significant valleys (valleys.py), and each
+part is fitted with a single peak (hump.py), so noise can neither split an interval nor add one. The fit only chooses
+where an interval lies: its probability is counted from the draws, and is right even if the fit is poor.
+
+The thresholds in these files are our choices too. tests/stats/test_density.py tries them on known densities.
 """
 
 import math
@@ -18,12 +21,14 @@ from batcore.stats.spacings import SortedDraws
 from batcore.stats.types import Array
 from batcore.stats.valleys import split_at_valleys
 
-# A stretch without draws is really empty if this many independent ones were expected in it.
+# A stretch without draws is really empty if this many independent ones were expected in it: chance gives e⁻¹⁰.
 _EMPTY = 10.0
 # A piece below this share of its region is a sliver, unless its peak stands clear of the region's level.
 _SLIVER = 0.03
 # Two peaks are separate modes if the density between them falls below this share of the lower one.
 _DEEP = 0.6
+# The mode counts as at a bound only if the density there is at least this share of the peak's.
+_HIGH_AT_BOUND = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,7 @@ class Density:
     x: Array
     y: Array
     mode: float
-    _draws: SortedDraws = field(repr=False)
+    draws: SortedDraws = field(repr=False)
     _humps: list[Hump] = field(repr=False)
     _bounds: tuple[float, float]
     _ends: tuple[float, float]
@@ -46,7 +51,7 @@ class Density:
         if others or at_lower == at_upper:
             return None
         height = self._humps[0].log_density[0] if at_lower else self._humps[-1].log_density[-1]
-        if height < max(hump.height for hump in self._humps) + math.log(0.8):
+        if height < max(hump.height for hump in self._humps) + math.log(_HIGH_AT_BOUND):
             return None
         return "lower" if at_lower else "upper"
 
@@ -56,7 +61,7 @@ class Density:
         The shares add up to `probability`, or to more where an end falls on a repeated value.
         """
         check_probability(probability)
-        wanted = max(math.ceil(probability * self._draws.size - 1e-6), 1)
+        wanted = max(math.ceil(probability * self.draws.size - 1e-6), 1)
         level, spans = _spans(self._humps, wanted)
         solid = [
             hump
@@ -66,10 +71,10 @@ class Density:
         if len(solid) < len(self._humps) and sum(np.ptp(hump.ranks) for hump in solid) > wanted:
             level, spans = _spans(solid, wanted)
 
-        values, size = self._draws.values, self._draws.size
+        values, size = self.draws.values, self.draws.size
         pieces: list[list[int]] = []
-        for start, stop in _whole_runs(self._draws, spans, wanted):
-            if pieces and start == pieces[-1][1] and _touch(self._draws, *self._draws.around(start), level):
+        for start, stop in _whole_runs(self.draws, spans, wanted):
+            if pieces and start == pieces[-1][1] and _touch(self.draws, *self.draws.around(start), level):
                 pieces[-1][1] = stop
             else:
                 pieces.append([start, stop])
@@ -88,15 +93,15 @@ class Density:
         for left, right in pairwise(self._humps):
             floor = min(left.log_density[-1], right.log_density[0])
             is_deep = floor < min(max(hump.height for hump in groups[-1]), right.height) + math.log(_DEEP)
-            if is_deep or not _touch(self._draws, *self._draws.around(right.ranks[0]), floor):
+            if is_deep or not _touch(self.draws, *self.draws.around(right.ranks[0]), floor):
                 groups.append([])
             groups[-1].append(right)
 
-        ranks = [int(group[0].ranks[0]) for group in groups] + [self._draws.size]
-        cuts = [sum(self._draws.around(rank)) / 2 for rank in ranks[1:-1]]
+        ranks = [int(group[0].ranks[0]) for group in groups] + [self.draws.size]
+        cuts = [sum(self.draws.around(rank)) / 2 for rank in ranks[1:-1]]
         ends = pairwise([self._bounds[0], *cuts, self._bounds[1]])
         return [
-            (lower, upper, _peak(self._draws, group, self._ends), count / self._draws.size)
+            (lower, upper, _peak(self.draws, group, self._ends), count / self.draws.size)
             for (lower, upper), group, count in zip(ends, groups, np.diff(ranks).tolist(), strict=True)
         ]
 

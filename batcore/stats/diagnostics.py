@@ -1,4 +1,9 @@
-"""How much chains of draws can be trusted. Chains have the shape (chains, draws)."""
+"""How much chains of draws can be trusted. Chains have the shape (chains, draws).
+
+R-hat compares the spread within the halves of the chains with that between them, and the effective sample size (ESS)
+comes from the autocorrelation. Both are taken of ranks, so that heavy tails do no harm: Vehtari, Gelman, Simpson,
+Carpenter and Bürkner (2021), Bayesian Analysis 16, 667. arviz-stats computes them; we only shorten long chains first.
+"""
 
 import math
 from typing import Any
@@ -9,6 +14,7 @@ from batcore.stats.types import Array
 
 # Longer chains are averaged in blocks first, which keeps the error of a mean and saves the time of long FFTs.
 LONGEST_SERIES = 100_000
+# Enough for an R-hat that is within a few per cent of that of all the draws.
 JUDGED_DRAWS = 8_000
 
 
@@ -33,7 +39,7 @@ def mean_ess(chains: Array, longest: int = LONGEST_SERIES) -> float:
         return math.nan
     block = min(math.ceil(chains.size / longest), max(length // 500, 1))
     series = chains[:, length % block :].reshape(count, -1, block).mean(axis=2)
-    # arviz-stats takes values near 1e-25 for constant.
+    # Scaled to unit spread, because arviz-stats mistakes tiny values, such as 1e-25, for a constant.
     series = (series - series.mean()) / spread
     variance = float(series.var())
     if variance == 0:
@@ -93,7 +99,7 @@ def weights_ess(log_weights: Array) -> float:
 
 
 def _normal_scores(chains: Array) -> Array:
-    """Blom's normal scores. For long chains they are interpolated in a short table, not found by a sort."""
+    """The normal quantile of each draw's rank, by Blom's formula. Long chains use a short table, to spare a sort."""
     from scipy.special import ndtri
 
     flat = chains.ravel()

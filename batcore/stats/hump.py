@@ -2,7 +2,8 @@
 
 The logarithm of the density is fitted against the normal score of the rank. There a normal or log-normal
 density is a parabola, heavy tails and poles nearly are, and the scale of the values plays no part.
-Knots are added to the parabola for as long as the draws call for them.
+Knots are added to the parabola for as long as the draws call for them, and isotonic regression then leaves one peak.
+The method is our own; density.py says why it is valid.
 """
 
 import math
@@ -19,6 +20,12 @@ from batcore.stats.types import Array
 _GRID = 201
 # What a fit must gain in chi-squared over a flat density; less is asked of few draws.
 _SHAPE_COST = 20.0
+# The variance added to the log-density of an outer bin, whose width rests on one extreme draw.
+_OUTER_VARIANCE = 0.3
+# A knot keeps this share of the grid, and this many distinct draws, between itself and either end.
+_KNOT_ROOM, _KNOT_DRAWS = 0.06, 25
+# A log-density that changes by this much towards an end, a factor of two, has a tail or a pole there and no edge.
+_TAIL_CHANGE = 0.7
 
 
 @dataclass(frozen=True)
@@ -83,10 +90,9 @@ def _fit_curve(draws: SortedDraws, bins: Bins) -> tuple[Array, Array, Array]:
     grid = np.linspace(lowest, highest, _GRID)
     ranks = start + size * np.concatenate([[0], scale.share(grid[1:-1]), [1]])
 
-    # The width of an outer bin rests on one extreme draw, unless all its draws are that one.
     first, last = draws.run_of(bins.ranks[[0, -1]] - [0, 1])
     doubt = np.zeros(observed.size)
-    doubt[[0, -1]] = 0.3 * (last - first < bins.counts[[0, -1]])
+    doubt[[0, -1]] = _OUTER_VARIANCE * (last - first < bins.counts[[0, -1]])
     weights = 1 / np.sqrt(np.maximum(noise, bins.least_noise / 3) + doubt)
     swings, inflation = weights * bins.swings, weights**2 * (bins.noise + doubt)
 
@@ -99,13 +105,13 @@ def _fit_curve(draws: SortedDraws, bins: Bins) -> tuple[Array, Array, Array]:
     # A knot close to an end would follow the noise of a few bins, just where a limit is decided.
     room = np.minimum(centres - grid[0], grid[-1] - centres) / np.ptp(grid)
     beyond = np.minimum(bins.ranks[:-1] - start, start + size - bins.ranks[1:]) / draws.repeats
-    knots = centres[(room > 0.06) & (beyond >= 25)]
+    knots = centres[(room > _KNOT_ROOM) & (beyond >= _KNOT_DRAWS)]
     inner = np.clip(grid, centres[0], centres[-1])
     fitted, errors, gain = fit_spline(centres, observed, weights, variance, knots, inner)
     if gain < min(_SHAPE_COST, 3 * math.log(1 + draws.ess / 4)):
         return ranks, np.full(_GRID, flat), errors[:, :1]
 
-    # Beyond the outer bins a spline runs wild, so a tail goes on straight, and anything else level.
+    # Beyond the outer bins a spline runs wild, so a falling tail is continued as a line, and all else as a constant.
     for end, neighbour in ((0, 1), (-1, -2)):
         rise = fitted[end] - np.interp(centres[neighbour], inner, fitted)
         if doubt[end] and rise < 0 and not goes_on[end]:
@@ -162,8 +168,8 @@ def _depth(observed: Array, noise: Array, goes_on: bool) -> float:
     edge, within = (np.average(observed[part], weights=counts[part]) for part in (near, inside))
     tip = slice(int(np.cumsum(counts).searchsorted(25)) + 1)
     change = max(abs(edge - within), abs(np.average(observed[tip], weights=counts[tip]) - within))
-    if change > 0.7 and not goes_on:
-        return 8.0  # A tail or a pole, and no edge.
+    if change > _TAIL_CHANGE and not goes_on:
+        return 8.0  # So far out that the normal density is not cut at all.
     return max(math.sqrt(2 * max(np.quantile(observed, 0.85) - edge, 0)), 0.05)
 
 

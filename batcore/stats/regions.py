@@ -1,4 +1,9 @@
-"""The joint density of two quantities from their draws, and its smallest regions."""
+"""The joint density of two quantities from their draws, and its smallest regions.
+
+The draws are parted into clusters at the gaps in either marginal, and each gets a density from copula.py. A region's
+edge is a quantile of that density at the draws (Hyndman 1996, The American Statistician 50, 120), so it holds the
+right share of them even if the density is poor. Its pieces are the connected parts of a triangulation of the draws.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -16,9 +21,13 @@ from batcore.stats.types import Array
 
 Bounds = tuple[float, float]
 
+# These three limit the time that a region takes.
 _MOST_DRAWS = 100_000
 _MOST_SPLITS = 3
 _MOST_NODES = 4000
+# Our own choices: a gap is where a marginal falls below this share of the peaks beside it, and a piece needs
+# this many effective draws.
+_GAP, _SMALLEST_PIECE = 0.1, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +83,7 @@ class Region:
 
         # Islands of a few effective draws go to the nearest real piece.
         counts = np.bincount(labels, minlength=groups.max() + 1)
-        is_real = (counts >= min(10 * len(self._draws) / self._ess, int(counts.max())))[groups]
+        is_real = (counts >= min(_SMALLEST_PIECE * len(self._draws) / self._ess, int(counts.max())))[groups]
         labels = groups[is_real][KDTree(places[is_real]).query(points)[1]]
         pieces = []
         for label in np.unique(labels):
@@ -156,5 +165,5 @@ def _gaps(marginal: Density) -> list[float]:
     return [
         cut
         for (_, cut, left, _), (_, _, right, _) in pairwise(marginal.modes())
-        if height(cut) < 0.1 * min(height(left), height(right))
+        if height(cut) < _GAP * min(height(left), height(right))
     ]

@@ -1,4 +1,8 @@
-"""Draws in bins of fixed rank, whose widths measure the density at any scale, and the noise in them."""
+"""Draws in bins of fixed rank, whose widths measure the density at any scale, and the noise in them.
+
+A bin that holds n of N draws in a width w has the density n / (N w). Its noise is that of a count, made larger for
+repeated and correlated draws. That is measured by batch means: from the scatter between consecutive parts of the run.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +13,9 @@ from batcore.stats.types import Array
 
 _MOST_BINS = 128
 _BATCHES = 32
-# A variance measured from 32 batches is itself uncertain by a quarter.
+# A variance measured from 32 batches is itself uncertain by a quarter, so two such errors are added.
 _BATCH_SAFETY = 1.5
-# Below this a run has failed anyway, and a picture of its draws is worth more than a flat line.
+# A lower ESS is taken as this. Such a run has failed anyway, and its true noise would flatten the whole picture.
 _LEAST_ESS = 50
 
 
@@ -52,6 +56,7 @@ class SortedDraws:
         gaps = self.values[inner] - self.values[inner - 1]
         # The usual distance between values: for whole or rounded numbers, that of their lattice.
         self.step = float(np.sort(gaps)[gaps.size // 4] if gaps.size else 1e-9 * (abs(values[0]) or 1))
+        # An atom is a single value with a probability of its own, as a clipped quantity has at its limit.
         is_atom = last - first > max(2 / math.sqrt(self.ess), 0.01) * self.size
         self.atoms = np.unique(first[is_atom])
 

@@ -1,4 +1,8 @@
-"""A quadratic spline through noisy points, with only as many knots as they call for."""
+"""A quadratic spline through noisy points, with only as many knots as they call for.
+
+Knots are added one by one where they gain most, and those that no longer pay are then taken out, as in Friedman's
+adaptive regression splines (1991, Annals of Statistics 19, 1).
+"""
 
 from collections.abc import Callable
 
@@ -8,7 +12,7 @@ from batcore.stats.types import Array
 
 _MOST_TERMS = 40
 _PARABOLA = 3
-# What a knot must gain in chi-squared.
+# What a knot must gain in chi-squared. Noise gains as much at one given place in 1 % of fits.
 _KNOT_COST = 7.0
 
 Variance = Callable[[Array], Array]

@@ -1,4 +1,9 @@
-"""A mixture of multivariate Student-t densities: the proposal of `mixture` and `importance`."""
+"""A mixture of multivariate Student-t densities: the proposal of `mixture` and `importance`.
+
+It is fitted to weighted points by expectation-maximisation with fixed degrees of freedom (Peel and McLachlan 2000,
+Statistics and Computing 10, 339), starting from k-means++ seeds (Arthur and Vassilvitskii 2007). A poor fit costs only
+speed, since whoever draws from it corrects by its density.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,10 +15,10 @@ import numpy as np
 from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
 
-DEGREES_OF_FREEDOM = 5
-# Up to here, all the distances come from one matrix product with the points' monomials.
+DEGREES_OF_FREEDOM = 5  # The fewest that leave a finite fourth moment.
+# Up to this dimension, all the distances come from one matrix product with the points' monomials.
 _MOST_MONOMIAL_DIM = 12
-_CACHED_ELEMENTS = 65_536
+_CACHED_ELEMENTS = 65_536  # Densities are worked out in parts that fit the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +83,7 @@ class StudentMixture:
         for step in range(steps if count > 1 else 3):
             mixture = _maximise(white, weights, belonging, pull)
             if step < steps - 1:
-                spreads = mixture._spreads(white)
-                belonging = mixture._memberships(spreads)
-                pull = belonging * (1 + dim / DEGREES_OF_FREEDOM) / spreads
+                belonging, pull = mixture._expect(white)  # noqa: SLF001 - a step of this class's own fit
         return cls(mixture.shares, center + mixture.centers @ root.T, root @ mixture.roots)
 
     @classmethod
@@ -120,6 +123,12 @@ class StudentMixture:
     def memberships(self, points: Array) -> Array:
         """Return the probability that each point came from each component, of shape (components, n)."""
         return self._memberships(self._spreads(points.T))
+
+    def _expect(self, columns: Array) -> tuple[Array, Array]:
+        """EM's first step: the memberships, and each point's pull on each component, which is less far out."""
+        spreads = self._spreads(columns)
+        belonging = self._memberships(spreads)
+        return belonging, belonging * (1 + len(columns) / DEGREES_OF_FREEDOM) / spreads
 
     def _memberships(self, spreads: Array) -> Array:
         terms = self._terms(spreads)[0] + 1e-300

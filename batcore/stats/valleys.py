@@ -1,7 +1,8 @@
 """Where the draws fall into separate modes: valleys that noise cannot explain.
 
-A window of bins is a valley if a window on each side of it is significantly denser. Windows of all sizes
-are tried, and the many small ones must pass a higher bar, as in multiscale tests of shape.
+A window of bins is a valley if a window on each side of it, a wall, is significantly denser. Windows of all sizes are
+tried, and the many small ones must pass a higher bar. That allowance follows Dümbgen and Walther (2008), Annals of
+Statistics 36, 1758; the test for correlated draws is our own.
 """
 
 import functools
@@ -16,6 +17,8 @@ from batcore.stats.types import Array
 # A flat density, the worst case, then shows a false valley less than once in a thousand samples.
 _SIGNIFICANCE = 1.4
 _MOST_MODES = 64
+# A valley is shallow below this depth in log-density, if each side holds this share of the draws.
+_SHALLOW_DEPTH, _LARGE_SIDE = 1.2, 0.1
 
 
 def split_at_valleys(draws: SortedDraws) -> list[tuple[Bins, list[int]]]:
@@ -31,7 +34,7 @@ def split_at_valleys(draws: SortedDraws) -> list[tuple[Bins, list[int]]]:
         start, stop = pending.pop(0)
         if valley := _deepest_valley(draws, binned(start, stop)):
             cut, depth = valley
-            is_shallow = depth < 1.2 and min(cut - start, stop - cut) > 0.1 * draws.size
+            is_shallow = depth < _SHALLOW_DEPTH and min(cut - start, stop - cut) > _LARGE_SIDE * draws.size
             (shallow if is_shallow else deep).append(cut)
             pending += [(start, cut), (cut, stop)]
     return [
@@ -69,7 +72,7 @@ def _deepest_valley(draws: SortedDraws, bins: Bins) -> tuple[int, float] | None:
     log_density = np.log(counts) - np.log(widths)
     allowance = np.sqrt(2 * np.log(bins.counts.sum() / counts))
 
-    # The full test is dear, so keep only windows that would pass it if the draws were independent.
+    # The full test is slow, so keep only windows that would pass it if the draws were independent.
     margin = allowance * np.sqrt(least_noise)
     surely = log_density - margin
     left, right = np.full((2, bins.counts.size + 1), -np.inf)

@@ -1,4 +1,9 @@
-"""Weighted draws: resampling them, and judging their tail."""
+"""Weighted draws: resampling them, and judging their tail.
+
+Systematic resampling picks draws at equal steps along the summed weights (Kitagawa 1996, J. Comput. Graph. Stat. 5, 1).
+The largest weights are fitted with a Pareto distribution, whose shape says whether sums over them can be trusted
+(Vehtari, Simpson, Gelman, Yao and Gabry 2024, "Pareto smoothed importance sampling", JMLR 25).
+"""
 
 import math
 import warnings
@@ -10,7 +15,7 @@ from batcore.stats.types import Array
 
 # Above this Pareto shape an importance-sampling estimate is unreliable (Vehtari et al. 2024).
 HEAVIEST_TAIL = 0.7
-# A proposal is too thin where weights are this many times the mean. Little of the posterior may lie there.
+# Our own rule: a proposal is too thin if weights above THIN_WEIGHT times the mean hold over THIN_SHARE of their sum.
 THIN_WEIGHT = 30.0
 THIN_SHARE = 0.005
 

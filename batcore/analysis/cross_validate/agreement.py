@@ -10,7 +10,8 @@ import numpy as np
 
 from batcore.errors import InputError
 from batcore.results.cross_validation import CrossValidation, Figure
-from batcore.results.marginal import Marginal
+from batcore.results.marginal import Marginal, estimates_of
+from batcore.results.record import columns_of
 from batcore.results.result import Result
 from batcore.stats.rounding import format_value
 
@@ -75,7 +76,10 @@ def _shared_names(results: Mapping[str, Result]) -> list[str]:
         name for name in next(iter(results.values())).names if all(name in r.names for r in results.values())
     ]
     for label, result in results.items():
-        if lacking := [name for name in result._columns(sampled_only=True) if name not in names] or not names:
+        if (
+            lacking := [name for name in columns_of(result, sampled_only=True) if name not in names]
+            or not names
+        ):
             what = "its parameters" if lacking is True else ", ".join(lacking)
             raise InputError(
                 f"The results are of different models: not all of them have {what}, as {label!r} has."
@@ -99,7 +103,8 @@ def _figures(name: str, results: Mapping[str, Result], trusted: Mapping[str, Res
         figure("95 % quantile", lambda m: (m.quantile(0.95), m.quantile_error(0.95))),
     ]
     guide = max(
-        (result[name] for result in trusted.values()), key=lambda m: (len(m.separate_modes()), m._usable_ess)
+        (result[name] for result in trusted.values()),
+        key=lambda m: (len(m.separate_modes()), estimates_of(m).usable_ess),
     )
     # The lightest mode's share follows from the others'.
     for mode in sorted(guide.separate_modes(), key=lambda mode: -mode.probability)[:-1][:MOST_MODES]:
@@ -108,12 +113,12 @@ def _figures(name: str, results: Mapping[str, Result], trusted: Mapping[str, Res
             inside = (marginal.draws >= mode.lower) & (marginal.draws <= mode.upper)
             # An engine that never visits the mode has no scatter to show, but is no more precise for that.
             least = math.sqrt(mode.probability * (1 - mode.probability) / marginal.draws.size)
-            found = marginal._error_of_mean(inside) or least * math.sqrt(
-                marginal.draws.size / marginal._usable_ess
+            found = estimates_of(marginal).error_of_mean(inside) or least * math.sqrt(
+                marginal.draws.size / estimates_of(marginal).usable_ess
             )
             return float(inside.mean()), max(found, least)
 
-        figures.append(figure(f"share near {format_value(mode.peak, guide._width)}", share))
+        figures.append(figure(f"share near {format_value(mode.peak, estimates_of(guide).width)}", share))
     return figures
 
 

@@ -21,9 +21,9 @@ from batcore.io.opening import kind_of, read_bytes
 from batcore.io.root_objects import open_root
 from batcore.io.root_writing import make_axis, write_histogram, write_tree, writing_root
 from batcore.model.layout import Layout
-from batcore.results.description import describe, parse_description, rebuild
-from batcore.results.result import Result
-from batcore.results.root_summary import featured, with_row
+from batcore.results.files.description import describe, parse_description, rebuild
+from batcore.results.files.root_summary import featured, with_row
+from batcore.results.record import Record
 from batcore.results.weighted import Weighted
 from batcore.stats.frozen import seal
 from batcore.stats.types import Array
@@ -44,7 +44,7 @@ class _LastRun:
     summary: Mapping[str, Array]
 
 
-def write_root(result: Result, path: Path, append: bool) -> None:
+def write_root(result: Record, path: Path, append: bool) -> None:
     last = _last_run(path) if append and path.exists() else None
     # A quantity keeps its branch name from run to run, so that a branch of the summary means one thing.
     branches = dict(last.description["branches"]) if last else {}
@@ -76,7 +76,7 @@ def write_root(result: Result, path: Path, append: bool) -> None:
         )
 
 
-def read_root(file: Any, run: str | None, source: object) -> Result:
+def read_root(file: Any, run: str | None, source: object) -> Record:
     """Read the run of that number, counted from 0, or else the last."""
     description = parse_description(str(file[DESCRIPTION]), source)
     if run not in (None, str(description["run"])):

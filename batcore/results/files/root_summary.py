@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from batcore.results.result import Result
+from batcore.results.record import Record, mode_by_label, shape_of
 from batcore.stats.types import Array
 
 _PERCENTILES = (5, 10, 16, 84, 90, 95)
@@ -14,13 +14,13 @@ _PERCENTILES = (5, 10, 16, 84, 90, 95)
 _MOST_FEATURED = 50
 
 
-def featured(result: Result) -> list[str]:
+def featured(result: Record) -> list[str]:
     """Return the labels that get branches in the summary, and histograms in pairs. Scalars go first."""
     chosen = sorted(result.names, key=lambda label: label not in result.draws)[:_MOST_FEATURED]
     return [label for label in result.names if label in chosen]
 
 
-def with_row(earlier: Mapping[str, Array], result: Result, branches: Mapping[str, str]) -> dict[str, Array]:
+def with_row(earlier: Mapping[str, Array], result: Record, branches: Mapping[str, str]) -> dict[str, Array]:
     """Return the tree's branches with this run added. A figure that a run lacks is NaN."""
     runs = len(earlier.get("run", ()))
     row = {"run": runs, **_run_figures(result), **_parameter_figures(result, branches)}
@@ -30,14 +30,14 @@ def with_row(earlier: Mapping[str, Array], result: Result, branches: Mapping[str
     }
 
 
-def _run_figures(result: Result) -> dict[str, Any]:
+def _run_figures(result: Record) -> dict[str, Any]:
     evidence, p_value, seed = result.evidence, result.p_value, result.info.get("seed")
     return {
         "model": result.name or "",
         "backend": str(result.info.get("backend", "")),
         "seed": seed if isinstance(seed, int) and seed < 2**63 else -1,
-        "chains": result._shape[0],
-        "draws": result._shape[1],
+        "chains": shape_of(result)[0],
+        "draws": shape_of(result)[1],
         "converged": result.converged,
         # A row has no room for the problems, so a figure that has any is left out.
         "log_evidence": float(evidence.log_evidence) if evidence and evidence.converged else math.nan,
@@ -46,9 +46,9 @@ def _run_figures(result: Result) -> dict[str, Any]:
     }
 
 
-def _parameter_figures(result: Result, branches: Mapping[str, str]) -> dict[str, float]:
+def _parameter_figures(result: Record, branches: Mapping[str, str]) -> dict[str, float]:
     row: dict[str, float] = {}
-    mode = result._mode_by_label
+    mode = mode_by_label(result)
     for label in featured(result):
         marginal = result[label]
         # No suffix has an underscore, so two quantities cannot come to share a branch.

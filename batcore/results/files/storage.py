@@ -10,12 +10,13 @@ from batcore.io import cpp_bat, netcdf
 from batcore.io.atomic import taking_turns
 from batcore.io.opening import kind_of, read_bytes, reading
 from batcore.io.root_objects import open_root
-from batcore.results import arviz_layout, root_layout
+from batcore.results.files import arviz_layout, root_layout
 from batcore.results.findings import note
-from batcore.results.result import Result
+from batcore.results.foreign_draws import judged_draws
+from batcore.results.record import Record
 
 
-def save_result(result: Result, path: str | os.PathLike[str], *, append: bool = False) -> None:
+def save_result(result: Record, path: str | os.PathLike[str], *, append: bool = False) -> None:
     """Write ROOT if the name ends in ".root", and else netCDF."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the name of a file, but got a {type(path).__name__}.")
@@ -31,7 +32,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, append: bool = 
         root_layout.write_root(result, path, append=False)
 
 
-def to_arviz(result: Result) -> Any:
+def to_arviz(result: Record) -> Any:
     """Return an `InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x."""
     import xarray as xr
 
@@ -46,7 +47,7 @@ def to_arviz(result: Result) -> Any:
     return arviz.InferenceData(**datasets)
 
 
-def read_result(path: Path, part: str | None) -> Result:
+def read_record(path: Path, part: str | None) -> Record:
     """Read a result, ArviZ's posterior or C++ BAT's chains. `part` picks one of several in a ROOT file."""
     kind = kind_of(read_bytes(path, 8))
     if kind == "root":
@@ -65,7 +66,7 @@ def read_result(path: Path, part: str | None) -> Result:
         return arviz_layout.from_groups(netcdf.read_groups(path, arviz_layout.GROUPS), path)
 
 
-def _from_cpp_bat(file: Any, model: str | None, path: Path) -> Result:
+def _from_cpp_bat(file: Any, model: str | None, path: Path) -> Record:
     models = cpp_bat.model_names(file)
     if not models:
         raise FileError(
@@ -77,7 +78,7 @@ def _from_cpp_bat(file: Any, model: str | None, path: Path) -> Result:
         raise FileError(f"Name one of the models in {path}, as in {path}:NAME. {suggest(model, models)}")
     chains = cpp_bat.read_chains(file, model, str(path))
     log_posterior = chains.statistics.pop("log_posterior", None)
-    result = Result.from_draws(chains.draws, bounds=chains.bounds, log_posterior=log_posterior, name=model)
+    result = judged_draws(chains.draws, chains.bounds, log_posterior, model)
     return dataclasses.replace(
         result,
         mode={**result.mode, **chains.fixed},

@@ -13,13 +13,13 @@ from batcore.results.display import plain
 from batcore.results.evidence import Evidence
 from batcore.results.findings import Finding, from_sentences
 from batcore.results.p_value import PValue
-from batcore.results.result import Result
+from batcore.results.record import Record
 from batcore.version import __version__
 
 FORMAT_VERSION = 1
 
 
-def describe(result: Result, **extra: Any) -> str:
+def describe(result: Record, **extra: Any) -> str:
     """Return the description, with whatever else a format needs to find its arrays again."""
     evidence = result.evidence
     description = {
@@ -56,14 +56,14 @@ def parse_description(text: str, source: object) -> dict[str, Any]:
     return description
 
 
-def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Result:
+def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Record:
     """Return the result that a description and its arrays make. The verdict is the stored one."""
     evidence, p_value = description["evidence"], description["p_value"]
     try:
         priors = {name: prior_from_dict(prior) for name, prior in description["priors"].items()}
     except BatError as error:
         raise FileError(f"{source} is damaged. {error}") from error
-    return Result(
+    return Record(
         **arrays,
         **{key: description[key] for key in ("name", "ess_limits", "info")},
         findings=stored_findings(description),
@@ -71,8 +71,8 @@ def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Re
         fixed=_with_arrays(description["fixed"]),
         priors=priors,
         bounds={label: (lower, upper) for label, (lower, upper) in description["bounds"].items()},
-        evidence=evidence and Evidence(**_fields_of(Evidence, evidence)),
-        p_value=p_value and PValue(**_fields_of(PValue, p_value)),
+        evidence=evidence and Evidence(**_known_fields(Evidence, evidence)),
+        p_value=p_value and PValue(**_known_fields(PValue, p_value)),
     )
 
 
@@ -81,7 +81,7 @@ def stored_findings(description: Mapping[str, Any]) -> tuple[Finding, ...]:
     if "findings" not in description:
         return from_sentences(description.get("problems", ()), description.get("notes", ()))
     return tuple(
-        Finding(**_fields_of(Finding, stored | {"quantities": tuple(stored["quantities"])}))
+        Finding(**_known_fields(Finding, stored | {"quantities": tuple(stored["quantities"])}))
         for stored in description["findings"]
     )
 
@@ -94,6 +94,6 @@ def _with_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: np.array(value) if isinstance(value, list) else value for name, value in values.items()}
 
 
-def _fields_of(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
+def _known_fields(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
     """Leave out what the class works out itself, and what a later release added."""
     return {name: value for name, value in stored.items() if name in kind.__dataclass_fields__}

@@ -8,9 +8,10 @@ import numpy as np
 
 from batcore.errors import DataError, FileError
 from batcore.io.netcdf import Group
-from batcore.results.description import describe, parse_description, rebuild, stored_findings
+from batcore.results.files.description import describe, parse_description, rebuild, stored_findings
 from batcore.results.findings import distinct, problem
-from batcore.results.result import Result
+from batcore.results.foreign_draws import judged_draws
+from batcore.results.record import Record, shape_of
 from batcore.results.weighted import Weighted
 from batcore.stats.frozen import seal
 from batcore.version import __version__
@@ -19,7 +20,7 @@ GROUPS = ("posterior", "sample_stats", "weighted_posterior", "weighted_stats")
 _DESCRIPTION = "batcore_description"
 
 
-def as_groups(result: Result) -> dict[str, Group]:
+def as_groups(result: Record) -> dict[str, Group]:
     library = {"inference_library": "batcore", "inference_library_version": __version__}
     arrays = {
         "posterior": result.draws,
@@ -32,7 +33,7 @@ def as_groups(result: Result) -> dict[str, Group]:
     return groups | {"posterior": Group(result.draws, library | {_DESCRIPTION: describe(result)})}
 
 
-def from_groups(groups: Mapping[str, Group], source: object) -> Result:
+def from_groups(groups: Mapping[str, Group], source: object) -> Record:
     attributes = groups["posterior"].attributes if "posterior" in groups else {}
     description = parse_description(attributes[_DESCRIPTION], source) if _DESCRIPTION in attributes else {}
     arrays = {
@@ -71,14 +72,14 @@ def _from_elsewhere(
     attributes: Mapping[str, Any],
     description: Mapping[str, Any],
     source: object,
-) -> Result:
+) -> Record:
     """Judge another program's draws. Its `lp` includes Jacobians, so it cannot give the mode."""
     known = description.get("bounds", {})
     bounds = {
         label: ends for label, ends in known.items() if label in draws or label.rpartition("[")[0] in draws
     }
     try:
-        result = Result.from_draws(draws, bounds=bounds, name=description.get("name"))
+        result = judged_draws(draws, bounds, name=description.get("name"))
     except DataError as error:
         raise DataError(f"{source}: {error}") from None
     # Fewer draws do not cure what the run itself found, such as a missed mode.
@@ -90,6 +91,8 @@ def _from_elsewhere(
         result,
         findings=distinct(findings),
         ess_limits=description.get("ess_limits", {}),
-        statistics={name: values for name, values in statistics.items() if values.shape[:2] == result._shape},
+        statistics={
+            name: values for name, values in statistics.items() if values.shape[:2] == shape_of(result)
+        },
         info={"backend": str(attributes.get("inference_library", "arviz"))},
     )

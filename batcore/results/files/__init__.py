@@ -1,0 +1,1 @@
+"""The layouts of a saved result. They work on a `Record`, which `Result` builds on."""
