@@ -19,6 +19,7 @@ from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.simulation import require_simulate, simulated_likelihood
 from batcore.plugin.options import whole_number
 from batcore.results.calibration import Calibration
+from batcore.results.marginal import estimates_of
 from batcore.run.calling import find_backend
 from batcore.run.given_starts import posterior_points
 from batcore.run.pool import open_pool, run_all
@@ -169,5 +170,5 @@ def _run(plan: _Plan, item: tuple[int, Array]) -> _Outcome:
     ranks = (below + np.maximum(tied, 1) * rng.uniform(1e-9, 1 - 1e-9, below.size)) / len(ranked)
     with np.errstate(all="ignore"):
         pulls = (points.mean(axis=0) - truth) / points.std(axis=0)
-    ess = min(result[label]._usable_ess for label in layout.labels)
+    ess = min(estimates_of(result[label]).usable_ess for label in layout.labels)
     return _Outcome(ranks, pulls, result.converged, bool(result.info["compiled"]), ess)

@@ -15,6 +15,7 @@ from batcore.model.model import Model, parameters_of
 from batcore.results.comparison import Comparison
 from batcore.results.evidence import Evidence
 from batcore.results.p_value import PValue
+from batcore.results.record import model_of
 from batcore.results.result import Result
 from batcore.run.calling import find_backend
 from batcore.run.pool import Pool, open_pool
@@ -91,7 +92,7 @@ def require_evidence(rival: Rival, purpose: str) -> None:
     """Refuse, before any work is done, what has no evidence and cannot be given one."""
     if isinstance(rival, Evidence) or (isinstance(rival, Result) and rival.evidence):
         return
-    model = rival._require_model(purpose) if isinstance(rival, Result) else rival
+    model = model_of(rival, purpose) if isinstance(rival, Result) else rival
     if model.log_evidence is None:
         parameters_of(model).priors.require_proper(purpose)
 
@@ -104,7 +105,7 @@ def evidence_of(
     if isinstance(rival, Model):
         return evidence(rival, backend, seed=seed, executor=pool, options=options)
     return rival.evidence or evidence(
-        rival._require_model("The evidence"), backend, result=rival, seed=seed, executor=pool, options=options
+        model_of(rival, "The evidence"), backend, result=rival, seed=seed, executor=pool, options=options
     )
 
 

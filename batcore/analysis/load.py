@@ -15,9 +15,10 @@ from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.parameters import ParameterSpace
 from batcore.model.priors import prior_from_dict
 from batcore.model.separate_priors import SeparatePriors
+from batcore.results.files.storage import read_record
 from batcore.results.findings import problem
+from batcore.results.record import fields_of, shape_of
 from batcore.results.result import Result
-from batcore.results.storage import read_result
 from batcore.run.assembly import as_result, equally_weighted
 from batcore.run.checkpoint import replay
 from batcore.run.collection import Collection
@@ -58,7 +59,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     model = None if model is None else require_model(model)
     if is_checkpoint(file):
         return _from_checkpoint(file, model)
-    result = read_result(file, part)
+    result = Result(**fields_of(read_record(file, part)))
     return result if model is None else _with_model(result, model, str(file))
 
 
@@ -133,7 +134,7 @@ def _other_likelihood(result: Result, model: Model) -> str | None:
     if result.log_posterior is None:
         return None
     at = np.unravel_index(
-        np.linspace(0, result.log_posterior.size - 1, _CHECKED_DRAWS, dtype=int), result._shape
+        np.linspace(0, result.log_posterior.size - 1, _CHECKED_DRAWS, dtype=int), shape_of(result)
     )
     points = parameters_of(model).layout.join(
         {name: result.draws[name][at] for name in model.priors}, (_CHECKED_DRAWS,)

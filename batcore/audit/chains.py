@@ -3,6 +3,7 @@
 from batcore.audit.finished import FinishedRun
 from batcore.plugin.contract import Draws
 from batcore.results.findings import Finding, problem
+from batcore.results.record import columns_of
 from batcore.results.result import Result
 from batcore.results.verdict import judge
 
@@ -16,4 +17,4 @@ def check(finished: FinishedRun) -> list[Finding]:
 def chain_findings(draws: Draws, result: Result) -> list[Finding]:
     if draws.warmup:
         return [problem("untuned", UNTUNED)]
-    return judge(result._columns(sampled_only=True), result.ess_limits)
+    return judge(columns_of(result, sampled_only=True), result.ess_limits)

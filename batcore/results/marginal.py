@@ -197,10 +197,6 @@ class Marginal(Answer):
     def _estimates(self) -> Estimates:
         return Estimates(self.draws, self.bounds, self._ess_limit)
 
-    @property
-    def _usable_ess(self) -> float:
-        return self._estimates.usable_ess
-
 
 def estimates_of(marginal: Marginal) -> Estimates:
     return marginal._estimates  # noqa: SLF001 - private, so that the working figures are no promise to users

@@ -10,7 +10,6 @@ import numpy as np
 
 from batcore.errors import DataError, InputError
 from batcore.model.layout import Layout
-from batcore.model.model import Model
 from batcore.results.band import Band, make_band
 from batcore.results.display import Answer, Block, blocks_of
 from batcore.results.evidence import Evidence
@@ -21,11 +20,9 @@ from batcore.results.p_value import PValue
 from batcore.results.propagation import at_each_draw
 from batcore.results.record import (
     Record,
-    columns_of,
     correlation_of,
     fields_of,
     layout_of,
-    model_of,
     shape_of,
 )
 from batcore.results.reweighting import reweight
@@ -208,16 +205,6 @@ class Result(Record, Answer):
 
     def _blocks(self) -> list[Block]:
         return blocks_of(self.summary())
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return shape_of(self)
-
-    def _columns(self, sampled_only: bool = False) -> dict[str, Array]:
-        return columns_of(self, sampled_only)
-
-    def _require_model(self, purpose: str) -> Model:
-        return model_of(self, purpose)
 
 
 def _evaluate(result: Record, function: Callable[..., Any], what: str) -> Array:

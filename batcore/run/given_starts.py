@@ -8,6 +8,7 @@ import numpy as np
 from batcore.errors import InputError, suggest
 from batcore.model.model import Model, parameters_of
 from batcore.results.mode import Mode
+from batcore.results.record import shape_of
 from batcore.results.result import Result
 from batcore.stats.frozen import FrozenDict
 from batcore.stats.types import Array
@@ -18,7 +19,7 @@ def start_points(model: Model, start: Any, chains: int | None, rng: np.random.Ge
     if isinstance(start, Result):
         points = posterior_points(model, start)
         points = points[
-            np.linspace(len(points) - 1, 0, chains or start._shape[0], endpoint=False).astype(int)
+            np.linspace(len(points) - 1, 0, chains or shape_of(start)[0], endpoint=False).astype(int)
         ]
     elif isinstance(start, Mode | Mapping):
         points = _from_dict(model, start.values if isinstance(start, Mode) else start, chains, rng)
@@ -60,7 +61,7 @@ def posterior_points(model: Model, result: Result, most: int = 20_000) -> Array:
             raise InputError(
                 f"The result has no draws of {name!r} with the shape {shape}: it is of another model."
             )
-    step = max(result._shape[0] * result._shape[1] // most, 1)
+    step = max(shape_of(result)[0] * shape_of(result)[1] // most, 1)
     thinned = {name: result.draws[name][:, ::step] for name in parameters_of(model).layout.shapes}
     return (
         parameters_of(model)

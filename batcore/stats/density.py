@@ -1,6 +1,6 @@
 """The density of one quantity from its draws: its mode, its smallest intervals and its separate modes.
 
-The method is our own. The draws are binned by rank (spacings.py) and split at significant valleys (valleys.py), and each
+The method is our own. The draws are binned by rank (spacings.py) and split at significant valleys (valleys.py). Each
 part is fitted with a single peak (hump.py), so noise can neither split an interval nor add one. The fit only chooses
 where an interval lies: its probability is counted from the draws, and is right even if the fit is poor.
 

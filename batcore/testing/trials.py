@@ -17,6 +17,7 @@ from batcore.plugin.contract import Optimum
 from batcore.plugin.registry import Backend
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
+from batcore.results.record import shape_of
 from batcore.results.result import Result
 from batcore.run.calling import blaming, sentences
 from batcore.run.seeds import stream
@@ -70,7 +71,7 @@ class SamplerTrial(Trial):
         result = self._sample(problem, seed)
         points = (
             parameters_of(problem.model)
-            .layout.join(result.draws, result._shape)
+            .layout.join(result.draws, shape_of(result))
             .reshape(-1, parameters_of(problem.model).layout.dim)
         )
         lines = [
@@ -105,7 +106,7 @@ class SamplerTrial(Trial):
             default = self.backend.keywords["draws"]
             return run(ess=WANTED_ESS, draws=default and max(min(10 * default, LONGEST_RUN), default))
         result = run()
-        return result if _ess(result) >= 2 * FEWEST_ESS else run(draws=5 * result._shape[1])
+        return result if _ess(result) >= 2 * FEWEST_ESS else run(draws=5 * shape_of(result)[1])
 
 
 class IntegratorTrial(Trial):

@@ -14,7 +14,7 @@ from scipy import stats
 
 import batcore as bat
 from batcore.io import limits
-from batcore.results import description
+from batcore.results.files import description
 from batcore.results.findings import note, problem
 from batcore.results.weighted import Weighted
 

@@ -1,5 +1,6 @@
 """Files of format version 1 stay readable. Never write these files again: add new ones for a new version."""
 
+import pickle
 import shutil
 
 import numpy as np
@@ -59,3 +60,12 @@ def test_stored_checkpoint_opens_and_is_extended(tmp_path, backend, options, len
     then, now = (result.draws["a"].reshape(2, walkers, -1) for result in (stored, longer))
     assert np.array_equal(now[..., : length // walkers], then)
     assert abs(longer["a"].mean - 0.8) < 5 * longer["a"].mean_error
+
+
+def test_a_pickle_that_has_only_sentences_keeps_its_verdict():
+    result = bat.Result.from_draws({"x": np.random.default_rng(1).normal(size=(2, 400))})
+    del vars(result)["findings"]
+    vars(result).update(problems=("A mode was missed.",), notes=("A note.",))
+    loaded = pickle.loads(pickle.dumps(result))
+    assert (loaded.converged, loaded.problems, loaded.notes) == (False, ("A mode was missed.",), ("A note.",))
+    assert [finding.code for finding in loaded.derive(y=lambda x: 2 * x).findings] == ["stored", "stored"]

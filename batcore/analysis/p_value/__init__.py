@@ -27,6 +27,7 @@ from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.priors.flat import is_flat
 from batcore.model.simulation import is_own_simulation, require_simulate
 from batcore.plugin.options import whole_number
+from batcore.results.marginal import estimates_of
 from batcore.results.mode import Mode
 from batcore.results.p_value import PValue
 from batcore.results.result import Result
@@ -133,7 +134,7 @@ def _predictive(model: Model, result: Any, ensembles: Any, seed: int, pool: Pool
     draws: list[Parameters] = [parameters_of(model).values_at(point) for point in points[rows]]
     tallies = tally_along(model, draws, math.ceil(count / len(draws)), seed, pool)
     # Ensembles at one draw are alike, and so are draws that are close in a chain.
-    ess = min(result[label]._usable_ess for label in parameters_of(model).layout.labels)
+    ess = min(estimates_of(result[label]).usable_ess for label in parameters_of(model).layout.labels)
     independent = 1 / (1 / len(draws) + 1 / ess)
     answer = _counted(Tally.joined(tallies), 0.0, independent)
     if not answer.is_upper_limit:

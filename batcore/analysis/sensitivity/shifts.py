@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from batcore.results.marginal import Marginal
+from batcore.results.record import columns_of, shape_of
 from batcore.results.result import Result
 from batcore.results.sensitivity import Shift
 from batcore.stats.types import Array
@@ -45,14 +46,14 @@ class Reweighter:
 
     def __init__(self, result: Result) -> None:
         self._result = result
-        total = math.prod(result._shape)
+        total = math.prod(shape_of(result))
         self._stretches = min(_STRETCHES, total)
         size = min(total, _MOST_DRAWS) // self._stretches * self._stretches
-        picked = np.unravel_index(np.linspace(0, total - 1, size).astype(int), result._shape)
+        picked = np.unravel_index(np.linspace(0, total - 1, size).astype(int), shape_of(result))
         self.draws = {name: values[picked] for name, values in result.draws.items()}
         self._sorted = {
             label: [_Sorted(column[picked].reshape(rows, -1)) for rows in (1, self._stretches)]
-            for label, column in result._columns().items()
+            for label, column in columns_of(result).items()
         }
 
     def shifts(self, weights: Array) -> Iterator[Shift]:
