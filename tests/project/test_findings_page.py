@@ -17,7 +17,9 @@ def test_the_page_explains_each_code_as_the_table_does():
 
 def test_each_code_is_made_somewhere_and_no_other():
     source = "\n".join(path.read_text() for path in (PROJECT / "batcore").rglob("*.py"))
-    assert set(re.findall(r'\b(?:problem|note)\)?\(\s*"(\w+)"', source)) == set(CODES)
+    made = set(re.findall(r'\b(?:problem|note)\)?\(\s*"(\w+)"', source))
+    chosen = {code for pair in re.findall(r'"(\w+)" if \w+ else "(\w+)"', source) for code in pair}
+    assert made <= set(CODES) <= made | chosen
 
 
 @pytest.mark.parametrize("make", [problem, note])
