@@ -22,6 +22,10 @@ KINDS = {
     "sigma_x": lambda f: bat.GraphFit(f, X, ZEROS, 2.0, sigma_x=0.03, steps=8),
     "count": lambda f: bat.CountFit(f, X, ZEROS),
     "histogram": lambda f: bat.HistogramFit(lambda x, a, b: 12 * f(x, a, b), EDGES, ZEROS),
+    "weighted count": lambda f: bat.CountFit(f, X, ZEROS + 1, variances=0.3 + X),
+    "weighted histogram": lambda f: bat.HistogramFit(
+        lambda x, a, b: 12 * f(x, a, b), EDGES, ZEROS + 1, variances=0.3 + X
+    ),
     "efficiency": lambda f: bat.EfficiencyFit(lambda x, a, b: f(x, a, b) / 110, X, ZEROS, 100),
     "unbinned": lambda f: bat.UnbinnedFit(lambda x, a, b: f(x, a, b) + 5, np.linspace(0, 1, 500), (0, 1)),
     "extended": lambda f: bat.UnbinnedFit(lambda x, a, b: 12 * f(x, a, b), [], (0, 1), extended=True),

@@ -25,6 +25,7 @@ INTERRUPTED = 130
 # The library's messages name its keywords, which the command spells as flags.
 _AS_FLAGS = {
     r"on_nan=[\"']reject[\"']": r"\g<0> (for `batcore fit`: --on-nan reject)",
+    r"variances= is given": "--sigma gives the column of their errors",
     r"`header=True`": "`--header`",
     r"`header=False`": "`--no-header`",
     r"`(delimiter|decimal|encoding|skip)=": r"`--\1 ",

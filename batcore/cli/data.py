@@ -11,6 +11,7 @@ from batcore.cli.formula import Formula
 from batcore.errors import DataError, InputError
 from batcore.io.columns import Table, join_edges
 from batcore.model.likelihoods import CountFit, EfficiencyFit, GraphFit, HistogramFit
+from batcore.model.likelihoods.foreign_histograms import are_weighted
 from batcore.stats.types import Array
 
 # The columns that each kind needs, in the order in which a table without names has them.
@@ -21,6 +22,11 @@ _ROLES = {
     "efficiency": ("x", "y", "total"),
 }
 _BINS_BY_EDGES = ("lower", "upper", "y")
+# The kinds that take errors only to learn the counts' weights, and the columns that a TH1 is read as.
+_COUNTED = ("counts", "histogram")
+_TH1_COLUMNS = ("lower", "upper", "counts", "sigma")
+# The square root of a plain count, written with two digits, has a square that is off by up to this share.
+_SIGMA_ROUNDING = 0.05
 _USUAL_NAMES = {
     "x": ("x",),
     "y": ("y", "counts", "count", "passed"),
@@ -84,6 +90,10 @@ def make_likelihood(
     data: dict[str, Any] = {role: at if isinstance(at, float) else table[at] for role, at in chosen.items()}
     checksum = hashlib.sha256((data["y"] + 0.0).astype("<f8").tobytes()).hexdigest()[:16]
     keywords = {"sigma_x": data.pop("sigma_x")} if "sigma_x" in data else {}
+    if kind in _COUNTED and "sigma" in data:
+        variances = np.broadcast_to(data.pop("sigma") ** 2, data["y"].shape)
+        if are_weighted(data["y"], variances, _SIGMA_ROUNDING):
+            keywords["variances"] = variances
     arrays = [_edges(data, table.source), data["y"]] if kind == "histogram" else list(data.values())
     try:
         return _FITS[kind](formula, *arrays, **keywords), checksum
@@ -91,16 +101,33 @@ def make_likelihood(
         raise _located(error, table, chosen) from None
 
 
+def unused_errors(table: Table, kind: str, chosen: Mapping[str, int | float]) -> list[str]:
+    """Return a note on a column of errors that plain counts would not have, if it was not chosen."""
+    if kind not in _COUNTED or "sigma" in chosen:
+        return []
+    return [
+        f"The errors in {column.name!r} are not used, and are not those of plain counts. If the counts are "
+        f"weighted, give --sigma {at + 1}."
+        for at in sorted({table.position(name) for name in _USUAL_NAMES["sigma"] if name in table})
+        if not (column := table.columns[at]).fault
+        and are_weighted(table[int(chosen["y"])], table[at] ** 2, _SIGMA_ROUNDING)
+    ]
+
+
 def _roles(table: Table, kind: str, flags: Mapping[str, str]) -> tuple[str, ...]:
     if kind == "graph" and ("sigma_x" in flags or "sigma_x" in table):
         return (*_ROLES[kind], "sigma_x")
+    is_histogram = all(name in table for name in _TH1_COLUMNS) and (
+        "y" not in flags or _named_by_flag(table, "y", flags["y"]) == table.position("counts")
+    )
+    errors = ("sigma",) if kind in _COUNTED and ("sigma" in flags or is_histogram) else ()
     if kind == "histogram" and "x" not in flags:
         named = [
             role in flags or any(name in table for name in _USUAL_NAMES[role]) for role in ("lower", "upper")
         ]
         if all(named) or {"lower", "upper"} & set(flags) or _begins_with_edges(table):
-            return _BINS_BY_EDGES
-    return _ROLES[kind]
+            return (*_BINS_BY_EDGES, *errors)
+    return (*_ROLES[kind], *errors)
 
 
 def _begins_with_edges(table: Table) -> bool:
@@ -158,7 +185,11 @@ def _edges(data: Mapping[str, Array], source: str) -> Array:
 def _located(error: DataError, table: Table, chosen: Mapping[str, int | float]) -> DataError:
     """Add the file's line and column to a likelihood's complaint about, say, "sigma[3]"."""
     found = re.match(r"(\w+)\[(\d+)\]", str(error))
-    at = chosen.get({"counts": "y", "passed": "y"}.get(found[1], found[1])) if found else None
+    at = (
+        chosen.get({"counts": "y", "passed": "y", "variances": "sigma"}.get(found[1], found[1]))
+        if found
+        else None
+    )
     if not found or not isinstance(at, int):
         return DataError(f"{table.source}: {error}")
     return DataError(f"{table.place(int(found[2]), at)}: {found[1]}{str(error)[found.end() :]}")

@@ -10,7 +10,8 @@ from batcore.cli.console import Command, Outcome, tell
 _COLUMNS = {
     "x": "The column of x, or of the bins' centres.",
     "y": "The column of values, counts or passed trials.",
-    "sigma": "graph: the column of errors, or one error for all points, written with a point: 4.0.",
+    "sigma": "The column of errors, or one error for all points, written with a point: 4.0. Counts need it "
+    "only if they are weighted.",
     "sigma_x": "graph: the same for errors in x.",
     "total": "efficiency: the column of trials.",
     "lower": "histogram: the column of the bins' lower edges.",
@@ -77,7 +78,7 @@ def fit(
     take lower= and upper=.
     """
     from batcore.cli.analysis import analyse
-    from batcore.cli.data import choose_columns, describe_columns, make_likelihood
+    from batcore.cli.data import choose_columns, describe_columns, make_likelihood, unused_errors
     from batcore.cli.formula import parse_formula
     from batcore.cli.priors import parse_priors
     from batcore.io.grid import Dialect
@@ -100,7 +101,8 @@ def fit(
     likelihood, checksum = make_likelihood(formula, table, kind, chosen)
 
     source = f"{table.title} as {kind}, with {describe_columns(table, chosen)}"
-    tell("\n".join([f"Read {source}.", *(f"Note: {note}" for note in table.notes)]))
+    notes = [*table.notes, *unused_errors(table, kind, chosen)]
+    tell("\n".join([f"Read {source}.", *(f"Note: {note}" for note in notes)]))
     model = Model(likelihood, parsed_priors, name=name or formula.text, on_nan=flags.pop("on_nan"))
     origin = {"formula": formula.text, "data": source, "data_checksum": checksum}
     return analyse(model, origin, with_p_value=True, **flags)

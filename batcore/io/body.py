@@ -65,6 +65,10 @@ class _Body:
 
     def column(self, position: int, mark: str, sure: bool) -> Column:
         name, cells = self.heading.names[position], self.cells[position]
+        if self.grid.doubts:
+            for row, line in enumerate(self.grid.lines[self.heading.start :]):
+                if reason := self.grid.doubts.get((line, position)):
+                    return Column(name, cells, self._fault(row, position, reason))
         if position not in self.heading.numeric and not any(map(is_number, set(cells))):
             return Column(name, cells, self._not_a_number(0, position, mark), is_text=True)
         values = parse_column(cells, mark)
@@ -121,6 +125,8 @@ class _Body:
         marks = marks_of(cell)
         if not cell:
             cause = "the value is missing."
+        elif cell.startswith("="):
+            cause = f"{shorten(cell)} is a formula that no spreadsheet has calculated."
         elif mark in marks:
             cause = f"{shorten(cell)} is too large for a floating-point number."
         elif marks:

@@ -50,6 +50,8 @@ class Grid:
     delimiter: str | None = None
     comments: list[Sequence[str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    # By line and position, the cells whose text looks like a number but is not to be believed, and why.
+    doubts: dict[tuple[int, int], str] = field(default_factory=dict)
 
     def fault(self, row: int, column: int | None, text: str, name: str = "") -> DataError:
         """Return an error that points at a cell, counting lines and columns from 1 as editors do."""

@@ -10,10 +10,12 @@ import numpy as np
 from batcore.errors import LikelihoodError
 from batcore.model.arguments import arguments_of
 from batcore.model.layout import Layout
+from batcore.model.returned import plain_values
 from batcore.stats.types import Array
 
 # Which of the function's errors count as NaN: "math" ones are how `math` and LAPACK say what NumPy calls NaN.
 Forgiven = Literal["none", "math", "all"]
+NAN_ADVICE = 'Narrow the priors, return -inf where the model is impossible, or pass on_nan="reject" to Model.'
 
 
 class BlackBox:
@@ -31,7 +33,9 @@ class BlackBox:
         with numerical_scope():
             for row, point in enumerate(points):
                 returned = self.call(point, forgive)
-                values[row] = returned if isinstance(returned, float) else self._as_number(returned, point)
+                if not isinstance(returned, float):
+                    returned = self._as_number(returned, point, forgive)
+                values[row] = returned
         return values
 
     def call(self, point: Array, forgive: Forgiven = "none") -> Any:
@@ -47,13 +51,17 @@ class BlackBox:
                 f"The {self.role} raised {type(error).__name__} at {self.layout.describe(point)}: {error}"
             ) from error
 
-    def _as_number(self, returned: Any, point: Array) -> float:
-        array = (
-            np.asarray(returned)
-            if not isinstance(returned, tuple | list)
-            else np.empty(len(returned), object)
-        )
+    def _as_number(self, returned: Any, point: Array, forgive: Forgiven) -> float:
+        if isinstance(returned, tuple | list):
+            array = np.empty(len(returned), object)
+        else:
+            array = np.asarray(plain_values(f"The value of the {self.role}", returned))
         if array.size == 1 and array.dtype.kind in "iuf":
+            if forgive == "none" and np.ma.is_masked(returned):
+                raise LikelihoodError(
+                    f"The {self.role} returned a masked value at {self.layout.describe(point)}. That is NaN, not "
+                    f"0: np.ma masks what is undefined, such as the log of a negative number. {NAN_ADVICE}"
+                )
             return float(array.item())
         what = f"an array of shape {array.shape}" if array.ndim else repr(returned)
         advice = " Sum the terms with np.sum." if array.ndim else ""

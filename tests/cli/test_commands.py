@@ -218,3 +218,21 @@ def test_help_lists_every_function_and_imports_nothing_heavy():
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "numpy" not in run.stderr
     assert all(name in run.stdout for name in FUNCTIONS)
+
+
+def test_fit_uses_the_stored_errors_of_a_weighted_histogram():
+    hist, uproot = pytest.importorskip("hist"), pytest.importorskip("uproot")
+    weighted = hist.Hist.new.Reg(10, 0, 10).Weight().fill(np.repeat(np.arange(10) + 0.5, 16), weight=25)
+    with uproot.recreate("weighted.root") as file:
+        file["h"] = weighted
+    run = batcore("fit weighted.root:h --function c --prior c=0:1000 --backend mixture --seed 1 --json")
+    figures = json.loads(run.stdout)["parameters"]["c"]
+    # The posterior is a gamma density of shape 161 and scale 2.5.
+    assert_mean(figures, 402.5)
+    assert figures["std"] == pytest.approx(2.5 * np.sqrt(161), rel=4 / np.sqrt(2 * figures["ess"]))
+
+
+def test_fit_mentions_errors_that_plain_counts_would_not_have():
+    Path("counts.csv").write_text("x,y,err\n0,400,100\n1,400,100\n")
+    run = batcore("fit counts.csv --kind counts --function c --prior c=0:1000 --backend mixture --seed 1")
+    assert "give --sigma 3" in run.stderr

@@ -1,4 +1,5 @@
 import datetime
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -61,3 +62,50 @@ def test_truncated_workbook(workbook):
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(bat.FileError, match="cut short"):
         bat.read_table(path)
+
+
+@pytest.fixture
+def written(tmp_path):
+    """A workbook from XlsxWriter with x in column A, to which `fill` adds formulas."""
+    xlsxwriter = pytest.importorskip("xlsxwriter")
+
+    def write(fill, mode="auto"):
+        with xlsxwriter.Workbook(tmp_path / "data.xlsx") as book:
+            book.set_calc_mode(mode)
+            sheet = book.add_worksheet()
+            sheet.write_row("A1", ["x", "y", "z"])
+            sheet.write_column("A2", [0, 1])
+            sheet.write_column("C2", [5, 6])
+            fill(sheet)
+        return tmp_path / "data.xlsx"
+
+    return write
+
+
+@pytest.mark.parametrize("mode", ["auto", "manual"])
+@pytest.mark.parametrize(
+    ("fill", "column", "cell"),
+    [
+        (lambda sheet: sheet.write_column("B2", ["=A2+1", "=A3+1"]), "y", "B2"),
+        (lambda sheet: sheet.write_column("B2", [7, "=A3+1"]), "y", "B3"),
+        (lambda sheet: sheet.write_array_formula("B2:C3", "{=A2:A3+1}"), "z", "C2"),
+    ],
+)
+def test_formulas_that_nothing_has_calculated_are_refused(written, fill, column, cell, mode):
+    path = written(fill, mode)
+    with pytest.raises(bat.DataError, match="nothing has calculated"):
+        bat.read_table(path)
+    with pytest.raises(bat.DataError, match=f"cell {cell} "):
+        bat.read_table(path, columns=["x", column])
+    assert list(bat.read_table(path, columns=["x"])["x"]) == [0, 1]
+
+
+def test_a_formula_may_truly_be_zero(written, tmp_path):
+    told = written(lambda sheet: [sheet.write_formula(row, 1, "=2*A2", None, 2 * row - 2) for row in (1, 2)])
+    assert list(bat.read_table(told)["y"]) == [0, 2]
+    # A spreadsheet drops the request for a calculation when it saves.
+    path, saved = written(lambda sheet: sheet.write_column("B2", ["=0*A2", "=0*A3"])), tmp_path / "saved.xlsx"
+    with zipfile.ZipFile(path) as before, zipfile.ZipFile(saved, "w") as after:
+        for name in before.namelist():
+            after.writestr(name, before.read(name).replace(b' fullCalcOnLoad="1"', b""))
+    assert list(bat.read_table(saved)["y"]) == [0, 0]

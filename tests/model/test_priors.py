@@ -109,3 +109,43 @@ def test_is_zero_outside_its_range_without_asking_the_function():
 def test_bad_priors_are_refused(make, message):
     with pytest.raises(bat.ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize("pair", [((0, 1), (5, 6)), ([0, 1], [5, 6])])
+def test_two_pairs_are_read_as_ends_with_a_warning(pair):
+    with pytest.warns(bat.BatWarning, match=r"Uniform\(\[0, 1\], \[5, 6\]\).*Uniform\(\[0, 5\], \[1, 6\]\)"):
+        prior = bat.Model(lambda x: 0.0, {"x": pair}).priors["x"]
+    assert (list(prior.lower), list(prior.upper)) == ([0, 1], [5, 6])
+
+
+def test_two_pairs_with_one_reading_get_no_warning():
+    for pair in [((0, 0), (5, 6)), ((0, 1), (1, 2)), (np.array([0, 1]), np.array([5, 6]))]:
+        assert list(bat.Model(lambda x: 0.0, {"x": pair}).priors["x"].lower) == list(pair[0])
+    with pytest.raises(bat.ModelError, match=r"write Uniform\(\[0, 0\], \[1, 6\]\)"):
+        bat.Model(lambda x: 0.0, {"x": ((0, 1), (0, 6))})
+
+
+def test_a_masked_argument_is_refused():
+    with pytest.raises(bat.ModelError, match="mean, but got a masked"):
+        bat.Normal(np.ma.masked_invalid([1, np.nan]), 1)
+
+
+@pytest.mark.parametrize(
+    "log_density",
+    [
+        stats.gaussian_kde([-1.0, 1.0], bw_method=0.5**0.5).logpdf,
+        lambda x: np.atleast_1d(np.logaddexp(-((x - 1) ** 2) / 2, -((x + 1) ** 2) / 2)),
+        lambda x: np.logaddexp(-((x - 1) ** 2) / 2, -((x + 1) ** 2) / 2).reshape(-1, 1),
+        lambda x: [math.log(math.exp(-((x - 1) ** 2) / 2) + math.exp(-((x + 1) ** 2) / 2))],
+    ],
+)
+def test_a_density_may_return_an_array_of_one_element(log_density):
+    prior, x = bat.Custom(log_density, -8, 8, size=2), np.array([[0.0, 1.0], [2.0, -0.5], [0.3, 0.4]])
+    exact = np.log((stats.norm.pdf(x, 1) + stats.norm.pdf(x, -1)) / 2)
+    assert prior.log_density(x) == pytest.approx(exact, abs=1e-4)
+    assert bat.Custom(log_density, -8, 8).log_density(0.0) == pytest.approx(exact[0, 0], abs=1e-4)
+
+
+def test_a_density_of_several_values_is_refused():
+    with pytest.raises(bat.ModelError, match="one number for each position"):
+        bat.Custom(lambda x: np.zeros(2), 0, 1)

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import DataError, InputError
+from batcore.model.likelihoods.foreign_histograms import is_histogram, variances_of
+from batcore.model.units import factor, in_one_unit, in_unit, unit_of
 from batcore.stats.types import Array
 
 
 def finite_array(name: str, values: Any, *, allow_empty: bool = False) -> Array:
     """Return a float64 copy with at least one dimension."""
+    (values,), _ = in_one_unit({name: values.values() if is_histogram(values) else values}, DataError)
     if np.ma.is_masked(values):
-        position = _label(name, np.ma.getmaskarray(values))
+        position = label_of(name, np.ma.getmaskarray(values))
         raise DataError(f"{position} is masked. Leave the masked points out of every array of this fit.")
     array = _as_floats(name, values)
     if not array.size and not allow_empty:
@@ -21,17 +24,30 @@ def finite_array(name: str, values: Any, *, allow_empty: bool = False) -> Array:
     return read_only(np.atleast_1d(array))
 
 
-def count_array(name: str, values: Any) -> Array:
+def count_array(name: str, values: Any, advice: str = "") -> Array:
+    """Return counts that are not weighted. `advice` ends the complaint about one that is not whole."""
+    if variances_of(name, values) is not None:
+        raise DataError(f"{name} is a histogram of weighted events, but must hold plain counts.")
+    array = sum_array(name, values)
+    rule = f"counts must be whole numbers, not weighted or scaled{advice}"
+    require(name, array, array == np.round(array), rule)
+    return array
+
+
+def sum_array(name: str, values: Any) -> Array:
+    """Return counts that may be weighted."""
+    # A rate times a time may be in h/s, which is a pure number. Another unit, such as photons, is only a label.
+    if (unit := unit_of(values)) is not None and factor(unit, "") is not None:
+        values = in_unit(name, values, "", DataError)
     array = finite_array(name, values)
     require(name, array, array >= 0, "counts cannot be negative")
-    require(name, array, array == np.round(array), "counts must be whole numbers, not weighted or scaled")
     return array
 
 
 def per_point(name: str, values: Any, data_name: str, data: Array) -> Array:
     """Return one value for each data point, from as many values or from a single number."""
     array = finite_array(name, values)
-    if np.ndim(values) == 0:
+    if array.size == 1 and np.ndim(values) == 0:
         return read_only(np.full(data.shape, array[0]))
     require_same_shape(name, array, data_name, data)
     return array
@@ -47,6 +63,10 @@ def position_array(values: Any, data_name: str, data: Array) -> Array:
 
 def edge_array(values: Any, counts: Array) -> Array:
     require_flat("counts", counts)
+    if values is None:
+        raise DataError(
+            "edges is None, which needs counts to be a histogram object that has edges of its own."
+        )
     edges = finite_array("edges", values)
     if edges.shape != (counts.size + 1,):
         raise DataError(
@@ -67,7 +87,7 @@ def check_steps(steps: Any) -> int | None:
 
 def require(name: str, array: Array, is_good: Array, rule: str) -> None:
     if not np.all(is_good):
-        raise DataError(f"{_label(name, ~is_good)} is {array[~is_good][0]:.15g}, but {rule}.")
+        raise DataError(f"{label_of(name, ~is_good)} is {array[~is_good][0]:.15g}, but {rule}.")
 
 
 def require_flat(name: str, array: Array) -> None:
@@ -101,7 +121,7 @@ def _as_floats(name: str, values: Any) -> Array:
         raise DataError(f"{name} must hold real numbers, but holds {array.dtype}. Convert it first.")
     is_number = np.vectorize(_is_number, otypes=[bool])(array)
     if not is_number.all():
-        raise DataError(f"{_label(name, ~is_number)} is {array[~is_number].item(0)!r}, not a number.")
+        raise DataError(f"{label_of(name, ~is_number)} is {array[~is_number].item(0)!r}, not a number.")
     return array.astype(float)
 
 
@@ -113,7 +133,7 @@ def _is_number(value: Any) -> bool:
     return True
 
 
-def _label(name: str, is_bad: Array) -> str:
+def label_of(name: str, is_bad: Array) -> str:
     if np.ndim(is_bad) == 0:
         return name
     return f"{name}[{', '.join(map(str, np.argwhere(is_bad)[0]))}]"

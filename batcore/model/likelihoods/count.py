@@ -11,12 +11,14 @@ from batcore.model.likelihoods.fit import CurveFit, axis_of
 from batcore.model.likelihoods.points import Points
 from batcore.model.likelihoods.poisson import Counts, PoissonFit
 from batcore.model.likelihoods.watched import Watched
+from batcore.model.units import unit_of
 from batcore.stats.types import Array
 
 
 class _CountData:
-    def __init__(self, x: Any, counts: Any) -> None:
-        self.counts = Counts(counts)
+    def __init__(self, x: Any, counts: Any, variances: Any = None) -> None:
+        self.units = unit_of(x), None
+        self.counts = Counts(counts, variances)
         self.x = position_array(x, "counts", self.counts.values)
 
 
@@ -31,8 +33,11 @@ class CountFit(PoissonFit, CurveFit):
         Takes the array `x`, then the parameters by name, and returns the expected counts.
     x : array_like
         The position of each count. It may have a further first or last axis of several coordinates.
-    counts : array_like
-        Whole numbers, none negative.
+    counts : array_like or histogram
+        Whole numbers, none negative; or with `variances`, each bin's sum of weights. A histogram of hist,
+        boost-histogram or uproot brings its own variances.
+    variances : array_like, optional
+        For weighted counts, each bin's sum of squared weights.
 
     Raises
     ------
@@ -46,9 +51,9 @@ class CountFit(PoissonFit, CurveFit):
     -3.489
     """
 
-    def __init__(self, f: Callable[..., Any], x: Any, counts: Any) -> None:
+    def __init__(self, f: Callable[..., Any], x: Any, counts: Any, *, variances: Any = None) -> None:
         super().__init__(f)
-        self._data = Watched(_CountData, x, counts)
+        self._data = Watched(_CountData, x, counts, variances)
 
     @property
     def x(self) -> Array:
@@ -66,4 +71,4 @@ class CountFit(PoissonFit, CurveFit):
         return self._evaluate(data.x, data.counts.values.shape, parameters)
 
     def _with_data(self, measured: Any) -> Self:
-        return type(self)(self.f, self.x, measured)
+        return type(self)(self.f, self.x, measured, variances=self._counts.known_weights)

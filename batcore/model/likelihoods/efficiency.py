@@ -15,6 +15,7 @@ from batcore.model.likelihoods.fit import CurveFit, ScoreSampler, axis_of, requi
 from batcore.model.likelihoods.points import ONE_SIGMA_TAIL, Points
 from batcore.model.likelihoods.poisson import TINY, deviance_pulls
 from batcore.model.likelihoods.watched import Watched
+from batcore.model.units import unit_of
 from batcore.stats.types import Array
 
 # A sum such as 0.1 + 0.9 * 1.0 may pass 1 by a rounding error, which must not make the data impossible.
@@ -23,8 +24,12 @@ _ROUNDING = 1e-15
 
 class _EfficiencyData:
     def __init__(self, x: Any, passed: Any, total: Any) -> None:
+        self.units = unit_of(x), None
         self.passed = checks.count_array("passed", passed)
-        self.total = checks.count_array("total", checks.per_point("total", total, "passed", self.passed))
+        self.total = checks.count_array("total", total)
+        if self.total.size > 1 or np.ndim(total):
+            checks.require_same_shape("total", self.total, "passed", self.passed)
+        self.total = np.broadcast_to(self.total, self.passed.shape)
         checks.require("passed", self.passed, self.passed <= self.total, "it cannot be above total")
         self.x = checks.position_array(x, "passed", self.passed)
         self.failed = self.total - self.passed
@@ -118,6 +123,9 @@ class EfficiencyFit(CurveFit):
             label="Efficiency",
             has_curve=has_curve,
         )
+
+    def _impossible(self, parameters: Parameters) -> Any:
+        return self._data.get().log_chances(self._evaluate(self.x, self.passed.shape, parameters)) == -np.inf
 
     def _chances(self, parameters: Parameters) -> Array:
         chances = self._evaluate(self.x, self.passed.shape, parameters)

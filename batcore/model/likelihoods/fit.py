@@ -1,14 +1,17 @@
 """One data set and its prediction: what `p_value` needs of it, and how the user's curve is called."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from batcore.errors import ModelError
+from batcore.errors import InputError, ModelError
 from batcore.model.arguments import arguments_of, function_name
 from batcore.model.likelihoods.base import Likelihood, Parameters
+from batcore.model.likelihoods.checks import label_of
+from batcore.model.returned import plain_values
+from batcore.model.units import in_unit
 from batcore.stats.types import Array
 
 # Given a generator and a number, draws that many data sets and returns the score of each.
@@ -39,10 +42,27 @@ class DataSet:
     exact_chi2: Callable[[Parameters], float | None]
     # Whether the named parameter moves the errors and not the curve, and so can hide a misfit.
     is_error_scale: Callable[[str, Parameters], bool]
+    # Which of the values the prediction cannot have given.
+    impossible: Callable[[Parameters], Any]
+    # The units in which the positions and the values are held, where they were given one.
+    units: tuple[Any, Any]
 
     @property
     def values(self) -> Array:
         return getattr(self.fit, self.name)
+
+    def never_possible(self, draws: Iterable[Parameters]) -> str | None:
+        """Return a sentence on the first value that the prediction rules out at every one of these draws."""
+        always = np.ones(self.values.shape, dtype=bool)
+        for parameters in draws:
+            always &= self.impossible(parameters)
+            if not always.any():
+                return None
+        return (
+            f"In {self.fit!r}, {label_of(self.name, always)} is {self.values[always][0]:g}, which the prediction "
+            "rules out at every prior draw: it is 0 there, or outside its range. Add a background, or leave "
+            f"out the {always.sum()} such value{'s' * int(always.sum() > 1)}."
+        )
 
 
 def data_set_of(fit: "Fit") -> DataSet:
@@ -54,6 +74,8 @@ class Fit(Likelihood):
 
     _measured: str
     _scores_likelihood = True
+    # The checked data, in a `Watched`. They have `units`: those of the positions and of the values, or None.
+    _data: Any
 
     def simulate(self, rng: np.random.Generator, /, **parameters: Any) -> Self:
         """Return the same kind of likelihood on new data, drawn at these parameters."""
@@ -71,7 +93,13 @@ class Fit(Likelihood):
             score_sampler=self._score_sampler,
             exact_chi2=self._exact_chi2,
             is_error_scale=self._is_error_scale,
+            impossible=self._impossible,
+            units=self._data.get().units,
         )
+
+    def _positions(self, x: Any) -> Array:
+        unit = self._data.get().units[0]
+        return np.asarray(in_unit("x", x, "" if unit is None else unit, InputError), dtype=float)
 
     @property
     def _size(self) -> int:
@@ -105,6 +133,9 @@ class Fit(Likelihood):
     def _is_error_scale(self, name: str, parameters: Parameters) -> bool:
         return False
 
+    def _impossible(self, parameters: Parameters) -> Any:
+        return False
+
 
 class CurveFit(Fit):
     """A fit of the user's function ``f(x, **parameters)``."""
@@ -120,8 +151,9 @@ class CurveFit(Fit):
 
     def curve(self, x: Any, /, **parameters: Any) -> Array:
         """Return the fitted curve at `x`."""
-        x = np.asarray(x, dtype=float)
-        values = np.asarray(self.f(x, **self._f_arguments.select(parameters)), dtype=float)
+        x = self._positions(x)
+        returned = self.f(x, **self._f_arguments.select(parameters))
+        values = np.asarray(plain_values(f"What {function_name(self.f)} returns", returned), dtype=float)
         return values if values.ndim else np.full(x.shape, values)
 
     def __repr__(self) -> str:
@@ -133,12 +165,7 @@ class CurveFit(Fit):
 
 def shaped(values: Any, shape: tuple[int, ...], function: Callable[..., Any]) -> Any:
     """Return a function's values as an array of this shape. They may be a compiler's proxies."""
-    if isinstance(values, list | tuple):
-        values = np.stack(values)
-    elif isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
-    elif hasattr(type(values), "iloc"):
-        values = values.to_numpy()  # A pandas sum would skip NaN.
+    values = plain_values(f"What {function_name(function)} returns", values)
     found = tuple(getattr(values, "shape", ()))
     if found == shape:
         return values

@@ -14,6 +14,7 @@ from batcore.model.likelihoods.points import Points
 from batcore.model.likelihoods.quadrature import coarseness_problems
 from batcore.model.likelihoods.smearing import DEFAULT_STEPS, Smearing
 from batcore.model.likelihoods.watched import Watched
+from batcore.model.units import in_one_unit, in_unit
 from batcore.stats.types import Array
 
 _LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
@@ -29,6 +30,11 @@ class _GraphData:
     """The measurements and their errors. `sigma` stays None where it is a function of the parameters."""
 
     def __init__(self, x: Any, y: Any, sigma: Any, covariance: Any, sigma_x: Any, steps: int | None) -> None:
+        (x, sigma_x), x_unit = in_one_unit({"x": x, "sigma_x": sigma_x}, DataError)
+        (y, sigma), y_unit = in_one_unit({"y": y, "sigma": sigma}, DataError)
+        if y_unit is not None:
+            covariance = in_unit("covariance", covariance, y_unit**2, DataError)
+        self.units = x_unit, y_unit
         self.y = checks.finite_array("y", y)
         self.x = checks.position_array(x, "y", self.y)
         self.sigma: Any = None

@@ -14,6 +14,7 @@ from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.base import Parameters, terms_of
 from batcore.model.likelihoods.fit import Fit, ScoreSampler, data_set_of
 from batcore.model.likelihoods.unbinned import UnbinnedFit
+from batcore.model.returned import plain_values
 
 
 class Statistic:
@@ -85,7 +86,7 @@ class Statistic:
 
 
 def _one_number(value: Any) -> float:
-    array = np.asarray(value)
+    array = np.asarray(plain_values("The value of the likelihood", value))
     if array.size != 1 or array.dtype.kind not in "iuf":
         raise LikelihoodError(f"A likelihood must return one real number, but returned {value!r:.80}.")
     return float(array.item())

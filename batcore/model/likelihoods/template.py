@@ -13,19 +13,25 @@ from batcore.errors import DataError, InputError, UnknownNameError, suggest
 from batcore.model.arguments import Arguments
 from batcore.model.likelihoods import checks
 from batcore.model.likelihoods.base import Parameters
+from batcore.model.likelihoods.foreign_histograms import edges_of
 from batcore.model.likelihoods.points import Points
 from batcore.model.likelihoods.poisson import Counts, PoissonFit
 from batcore.model.likelihoods.watched import Watched
+from batcore.model.units import in_unit, unit_of
 from batcore.stats.types import Array
 
 
 class _TemplateData:
-    def __init__(self, templates: Any, counts: Any, shifts: Any, edges: Any) -> None:
-        self.counts = Counts(counts)
+    def __init__(self, templates: Any, counts: Any, shifts: Any, edges: Any, variances: Any = None) -> None:
+        self.units = unit_of(edges), None
+        self.counts = Counts(counts, variances)
+        self._own_edges = edges_of(counts)
+        edges = self._own_edges if edges is None else edges
+        self._template_units = {name: unit_of(shape) for name, shape in templates.items()}
         self.edges = None if edges is None else checks.edge_array(edges, self.counts.values)
         self.axis = np.arange(self.counts.values.size + 1) - 0.5 if self.edges is None else self.edges
         self.templates = {
-            name: self._shape(f"templates[{name!r}]", shape) for name, shape in templates.items()
+            name: self._shape(f"templates[{name!r}]", name, shape) for name, shape in templates.items()
         }
         self.shifts = {name: self._variations(name, moved) for name, moved in shifts.items()}
         self.shapes = {name: shape / shape.sum() for name, shape in self.templates.items()}
@@ -36,10 +42,22 @@ class _TemplateData:
                 nominal = self.templates[name]
                 odd, even = (up - down) / 2, (up + down) / 2 - nominal
                 self.changes[name].append((shift, odd / nominal.sum(), even / nominal.sum()))
+        varied = [shape for moved in self.shifts.values() for pair in moved.values() for shape in pair]
+        is_possible = np.any([*self.templates.values(), *varied], axis=0) | (self.counts.values == 0)
+        rule = "every template is 0 in that bin, so nothing can fill it. Add a background, or merge or drop the bin"
+        checks.require("counts", self.counts.values, is_possible, rule)
 
-    def _shape(self, label: str, values: Any) -> Array:
-        shape = checks.finite_array(label, values)
+    def _shape(self, label: str, template: str, values: Any) -> Array:
+        unit = self._template_units[template]
+        shape = checks.finite_array(label, in_unit(label, values, "" if unit is None else unit, DataError))
         checks.require_same_shape(label, shape, "counts", self.counts.values)
+        edges, wanted = edges_of(values), self._own_edges
+        if (
+            edges is not None
+            and wanted is not None
+            and not np.allclose(edges, wanted, atol=1e-6 * np.ptp(wanted))
+        ):
+            raise DataError(f"{label} and counts are histograms with different edges.")
         checks.require(label, shape, shape >= 0, "a shape cannot be negative")
         if not shape.any():
             raise DataError(f"{label} is 0 in every bin, so it has no shape.")
@@ -59,7 +77,7 @@ class _TemplateData:
                 raise InputError(
                     f"{label}[{name!r}] must be a pair (down, up): the template at −1 and at +1."
                 )
-            down, up = (self._shape(f"{label}[{name!r}][{side}]", pair[side]) for side in (0, 1))
+            down, up = (self._shape(f"{label}[{name!r}][{side}]", name, pair[side]) for side in (0, 1))
             checked[name] = down, up
         return checked
 
@@ -72,14 +90,17 @@ class TemplateFit(PoissonFit):
     templates : dict
         Maps each yield's name to a shape with one value for each bin. Shapes are normalised to a sum of
         1, so that a yield is the expected number of events. They are taken as exact.
-    counts : array_like
-        Whole numbers, none negative.
+    counts : array_like or histogram
+        Whole numbers, none negative; or with `variances`, each bin's sum of weights. A histogram of hist,
+        boost-histogram or uproot brings its own variances.
+    variances : array_like, optional
+        For weighted counts, each bin's sum of squared weights.
     shifts : dict, optional
         Systematic effects, as ``{parameter: {template: (down, up)}}``. `down` and `up` are the template
         with that parameter at −1 and +1, on the scale of the nominal one, so they may change the rate too.
         The change is smooth between them, and straight beyond. The prior is usually ``Normal(0, 1)``.
     edges : array_like, optional
-        The bins' edges, for plots and `curve`. By default x is the bin's index.
+        The bins' edges, for plots and `curve`. By default those of a histogram, or else x is the bin's index.
 
     Raises
     ------
@@ -102,6 +123,7 @@ class TemplateFit(PoissonFit):
         templates: Mapping[str, Any],
         counts: Any,
         *,
+        variances: Any = None,
         shifts: Mapping[str, Mapping[str, Any]] | None = None,
         edges: Any = None,
     ) -> None:
@@ -113,14 +135,14 @@ class TemplateFit(PoissonFit):
             for name, moved in shifts.items()
         }
         self._arguments = Arguments((*templates, *shifts))
-        self._data = Watched(_TemplateData, templates, counts, shifts, edges)
+        self._data = Watched(_TemplateData, templates, counts, shifts, edges, variances)
 
     def curve(self, x: Any, /, **parameters: Any) -> Array:
         """Return the expected count of the bin that holds each `x`, or 0 outside the histogram."""
         data = self._data.get()
         means = np.ravel(self._means(data, parameters))
         edges = data.axis
-        x = np.asarray(x, dtype=float)
+        x = self._positions(x)
         return np.where((x >= edges[0]) & (x <= edges[-1]), means[np.digitize(x, edges[1:-1])], 0.0)
 
     def points(self, /, **parameters: Any) -> Points:
@@ -146,7 +168,13 @@ class TemplateFit(PoissonFit):
 
     def _with_data(self, measured: Any) -> Self:
         data = self._data.get()
-        return type(self)(data.templates, measured, shifts=data.shifts, edges=data.edges)
+        return type(self)(
+            data.templates,
+            measured,
+            variances=data.counts.known_weights,
+            shifts=data.shifts,
+            edges=data.edges,
+        )
 
 
 def _named(label: str, mapping: Any, meaning: str) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from batcore.model.likelihoods.points import Points
 from batcore.model.likelihoods.poisson import HUGE, TINY, Counts, log_poisson, possible_means
 from batcore.model.likelihoods.quadrature import coarseness_problems, refinement, subdivide
 from batcore.model.likelihoods.watched import Watched
+from batcore.model.units import in_one_unit
 from batcore.stats.types import Array
 
 # With eight nodes each, these resolve a peak as narrow as 1/600 of the range even where no events lie.
@@ -33,6 +34,8 @@ _LEAST_SHARE = 1e-4
 
 class _EventData:
     def __init__(self, events: Any, limits: Any, steps: int, extended: bool) -> None:
+        (events, limits), unit = in_one_unit({"events": events, "limits": limits}, DataError)
+        self.units = unit, None
         self.events = checks.finite_array("events", events, allow_empty=extended)
         checks.require_flat("events", self.events)
         self.limits = lower, upper = _checked_limits(limits)
@@ -156,6 +159,9 @@ class UnbinnedFit(CurveFit):
             return total - np.maximum(integral, 0.0) - math.lgamma(events.size + 1)
         is_unusable = np.logical_or(integral < TINY, integral > HUGE)
         return total + np.where(is_unusable, -np.inf, -events.size * _safe_log(integral))
+
+    def _impossible(self, parameters: Parameters) -> Any:
+        return self._size > 0 and self._evaluate(self.events, self.events.shape, parameters) < TINY
 
     def _integrals(self, edges: Array, parameters: Parameters) -> Array:
         """Return the integral of `f` over each step between these edges, which are in the axis's t."""

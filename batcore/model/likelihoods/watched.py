@@ -6,6 +6,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from batcore.model.likelihoods.foreign_histograms import is_histogram
+
 Prepared = TypeVar("Prepared")
 
 
@@ -32,13 +34,17 @@ class Watched(Generic[Prepared]):
 def _contents(source: Any) -> Any:
     """Return a snapshot that compares equal for as long as `source` is unchanged."""
     if isinstance(source, np.ndarray):
-        return source.shape, source.tobytes(), np.ma.is_masked(source)
+        return source.shape, np.asarray(source).tobytes(), np.ma.is_masked(source)
     if isinstance(source, list | tuple):
         if source and isinstance(source[0], Number):
             return tuple(source)
         return [_contents(item) for item in source]
     if isinstance(source, Mapping):
         return [(key, _contents(item)) for key, item in source.items()]
+    if is_histogram(source):
+        return _contents(source.values()), _contents(source.variances())
+    if hasattr(type(source), "magnitude"):
+        return _contents(source.magnitude), str(source.units)
     if hasattr(source, "iloc"):
         return _contents(source.to_numpy())
     return source if isinstance(source, Number) else None

@@ -1,10 +1,13 @@
 """The priors, and the short ways to write one."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-from batcore.errors import ModelError
-from batcore.model.priors.base import Prior
+import numpy as np
+
+from batcore.errors import ModelError, warn
+from batcore.model.priors.base import Prior, short
 from batcore.model.priors.families import Beta, Cauchy, Exponential, Gamma, LogNormal, Normal, SplitNormal
 from batcore.model.priors.flat import Flat, LogUniform, Uniform
 from batcore.model.priors.from_scipy import SciPyPrior
@@ -51,15 +54,42 @@ def as_prior(name: str, given: Any) -> Prior:
         if isinstance(given, Prior):
             return given
         if isinstance(given, tuple) and len(given) == 2:
-            return Uniform(*given)
+            return _from_pair(name, given)
         if hasattr(given, "support") and hasattr(given, "median") and hasattr(given, "cdf"):
             return SciPyPrior(given)
     except ModelError as error:
         raise ModelError(f"The prior of {name!r} is not valid. {error}") from None
     raise ModelError(
         f"The prior of {name!r} is {given!r}. Give a tuple (lower, upper), a prior such as Normal(0, 1) or a "
-        "frozen one-dimensional SciPy distribution; or a number or a NumPy array, to fix the parameter."
+        "frozen one-dimensional SciPy distribution; or a number or a NumPy array, to fix the parameter. "
+        "A vector's ranges are Uniform([lower ends], [upper ends])."
     )
+
+
+def _from_pair(name: str, pair: tuple[Any, Any]) -> Uniform:
+    """Read (lower, upper). Two pairs could also be meant as a range for each of two elements."""
+    other = None
+    if all(isinstance(end, tuple | list) and len(end) == 2 for end in pair):
+        with suppress(ModelError):
+            other = Uniform(*zip(*pair, strict=True))
+    if other is None:
+        return Uniform(*pair)
+    advice = f"For one range in each pair, write {_written_out(other)}."
+    try:
+        prior = Uniform(*pair)
+    except ModelError as error:
+        raise ModelError(f"{error} {advice}") from None
+    if not np.array_equal(prior.lower, other.lower):
+        warn(
+            f"The prior of {name!r}, {pair!r}, is read as (lower ends, upper ends): {_written_out(prior)}. "
+            f"Write it so if that is meant. {advice}"
+        )
+    return prior
+
+
+def _written_out(prior: Uniform) -> str:
+    lower, upper = (", ".join(map(short, ends)) for ends in (prior.lower, prior.upper))
+    return f"Uniform([{lower}], [{upper}])"
 
 
 def prior_from_dict(description: Mapping[str, Any]) -> Prior:

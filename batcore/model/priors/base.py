@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from batcore.errors import ModelError
+from batcore.model.units import in_one_unit, in_unit
 from batcore.stats.types import Array
 
 Size = int | tuple[int, ...] | None
@@ -38,10 +39,18 @@ class Prior:
 
     proper = True
     _support = (-np.inf, np.inf)
+    # The unit in which the arguments were given, if they had one.
+    _unit: Any = None
 
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None, size: Size, **settings: ArrayLike):
         kind = type(self).__name__
-        self._settings = {name: as_numbers(kind, name, value) for name, value in settings.items()}
+        given = {**settings, "lower": lower, "upper": upper}
+        (*values, lower, upper), self._unit = in_one_unit(
+            {f"{kind}'s {name}": value for name, value in given.items()}, ModelError
+        )
+        self._settings = {
+            name: as_numbers(kind, name, value) for name, value in zip(settings, values, strict=True)
+        }
         for name, value in self._settings.items():
             self._require(np.isfinite(value), f"a finite {name}")
         low = np.maximum(as_numbers(kind, "lower", -np.inf if lower is None else lower), self._support[0])
@@ -58,14 +67,14 @@ class Prior:
 
     def log_density(self, x: ArrayLike) -> Any:
         """Return the log of the density at each value: −∞ outside the range."""
-        x = np.asarray(x, dtype=float)
+        x = self._positions(x)
         with np.errstate(all="ignore"):
             return np.where((x >= self.lower) & (x <= self.upper), self._log_density(x), -np.inf)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the prior probability below each value."""
         with np.errstate(all="ignore"):
-            return np.clip(self._tails(np.clip(np.asarray(x, dtype=float), self.lower, self.upper))[0], 0, 1)
+            return np.clip(self._tails(np.clip(self._positions(x), self.lower, self.upper))[0], 0, 1)
 
     def quantile(self, q: ArrayLike) -> Any:
         """Return the value below which each probability lies."""
@@ -87,6 +96,9 @@ class Prior:
             if np.any(end != natural):
                 parts.append(f"{name}={short(end)}")
         return self._call_text(parts)
+
+    def _positions(self, x: ArrayLike) -> Array:
+        return np.asarray(in_unit("x", x, "" if self._unit is None else self._unit, ModelError), dtype=float)
 
     def _call_text(self, parts: list[str]) -> str:
         size = [f"size={self.shape[0] if len(self.shape) == 1 else self.shape}"] if self.shape else []
@@ -180,7 +192,13 @@ def to_normal(prior: Prior, x: Array) -> Array:
     return prior._to_normal(x)  # noqa: SLF001 - for the core alone; a public method would be a promise
 
 
+def unit_of_prior(prior: Prior) -> Any:
+    return prior._unit  # noqa: SLF001 - for the core alone; a public attribute would be a promise
+
+
 def as_numbers(kind: str, name: str, value: Any) -> Array:
+    if np.ma.is_masked(value):
+        raise ModelError(f"{kind} needs a number for {name}, but got a masked value.")
     try:
         if np.asarray(value).dtype.kind not in "iufO" or value is None:
             raise TypeError

@@ -7,6 +7,7 @@ import numpy as np
 from batcore.errors import ModelError
 from batcore.model.priors.base import Truncated, short
 from batcore.model.priors.stored import describe_by_quantiles
+from batcore.model.units import factor, unit_of
 from batcore.stats.types import Array
 
 
@@ -16,6 +17,11 @@ class SciPyPrior(Truncated):
     def __init__(self, distribution: Any):
         self._distribution = distribution
         self._is_frozen = hasattr(distribution, "ppf")
+        # SciPy drops the units of its arguments.
+        given = [*getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()]
+        units = [unit for unit in map(unit_of, given) if unit is not None]
+        if any(factor(unit, units[0]) != 1 for unit in units):
+            raise ModelError(f"SciPy does not convert units, but is given {' and '.join(map(str, units))}.")
         try:
             lower, upper = distribution.support()
             median = distribution.median()
@@ -26,6 +32,7 @@ class SciPyPrior(Truncated):
         if hasattr(distribution, "pmf") and (self._is_frozen or np.any(distribution.pmf(median) > 0)):
             raise ModelError(f"{self!r} is discrete. Parameters must be continuous.")
         super().__init__(lower, upper, np.shape(median))
+        self._unit = units[0] if units else None
         self._normalise()
 
     def _log_pdf(self, x: Any) -> Any:

@@ -15,6 +15,8 @@ from batcore.errors import ModelError
 from batcore.model.arguments import function_name
 from batcore.model.priors.base import Prior, Size, as_numbers, short
 from batcore.model.priors.stored import describe_by_quantiles
+from batcore.model.returned import plain_values
+from batcore.model.units import in_one_unit
 from batcore.stats.types import Array
 
 # Far below the Monte Carlo error of any run, and reached with a few thousand nodes for a smooth density.
@@ -57,6 +59,8 @@ class Tabulated(_Polyline):
     """
 
     def __init__(self, x: ArrayLike, density: ArrayLike, *, size: Size = None):
+        (x,), unit = in_one_unit({"Tabulated's x": x}, ModelError)
+        (density,), _ = in_one_unit({"Tabulated's density": density}, ModelError)
         x, density = as_numbers("Tabulated", "x", x), as_numbers("Tabulated", "density", density)
         if x.ndim != 1 or x.shape != density.shape or x.size < 2:
             raise ModelError(
@@ -72,6 +76,7 @@ class Tabulated(_Polyline):
         if not density.any():
             raise ModelError("Tabulated needs a density above zero somewhere.")
         super().__init__(x[0], x[-1], size)
+        self._unit = unit
         self._x, self._density = x, density / self._set_nodes(x, density)
 
     def _log_density(self, x: Any) -> Any:
@@ -112,12 +117,15 @@ class Custom(_Polyline):
             raise ModelError(f"{self!r} cannot be normalised: its area grows without limit towards an end.")
 
     def _unnormalised(self, x: Any) -> Any:
-        if self._takes_arrays or np.ndim(x) == 0:
-            return self._function(x)
-        return np.reshape([_call_once(self._function, value) for value in np.ravel(x)], np.shape(x))
+        if np.ndim(x) == 0:
+            return np.reshape(_call(self._function, x), ())
+        if not self._takes_arrays:
+            return np.reshape([_call_once(self._function, value) for value in np.ravel(x)], np.shape(x))
+        # Always a flat array, since a function such as a kernel density reads rows as coordinates.
+        return np.reshape(_call(self._function, np.ravel(x)) + np.zeros(np.size(x)), np.shape(x))
 
     def _checked(self, x: Array) -> Array:
-        values = np.array(np.broadcast_to(self._unnormalised(x), x.shape), dtype=float)
+        values = np.array(self._unnormalised(x), dtype=float)
         low, high = _rim(float(np.min(self.lower)), float(np.max(self.upper)))
         # Even a sound formula can overflow far out or very near an end, so NaN is an error only elsewhere.
         bad = ~(values < np.inf)
@@ -132,7 +140,7 @@ class Custom(_Polyline):
 
     def log_density(self, x: ArrayLike) -> Any:
         """Return the log of the density at each value: −∞ outside the range, where the function is not called."""
-        inside = np.clip(np.asarray(x, dtype=float), self.lower, self.upper)
+        inside = np.clip(x := self._positions(x), self.lower, self.upper)
         return np.where(inside == x, super().log_density(inside), -np.inf)[()]
 
     def to_dict(self) -> dict[str, Any]:
@@ -164,18 +172,30 @@ class _Cumulative:
         return self.x[cell] + self.width[cell] * np.clip(2 * rest / np.where(divisor > 0, divisor, 1), 0, 1)
 
 
+def _call(function: Callable[[Any], Any], x: Any) -> Any:
+    return plain_values(f"The log density {function_name(function)}", function(x))
+
+
 def _call_once(function: Callable[[Any], Any], x: float) -> float:
     try:
-        return float(function(x))
+        returned = _call(function, x)
+    except ModelError:
+        raise
     except OverflowError:
         return -np.inf
     except (ValueError, ZeroDivisionError):
         return np.nan
+    if np.size(returned) != 1 or np.asarray(returned).dtype.kind not in "biuf":
+        raise ModelError(
+            f"Custom needs one number for each position, but {function_name(function)} gives {returned!r:.80} "
+            f"at {x:g}."
+        )
+    return float(np.asarray(returned).item())
 
 
 def _takes_arrays(function: Callable[[Any], Any], x: Array) -> bool:
     try:
-        together = np.broadcast_to(function(x), x.shape)
+        together = np.broadcast_to(_call(function, x), x.shape)
     except (TypeError, ValueError):
         return False
     return np.allclose(together, [_call_once(function, value) for value in x], equal_nan=True)
