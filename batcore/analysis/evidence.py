@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from batcore.audit.integrals import integral_problems
+from batcore.audit.checks import likelihood_problems
 from batcore.audit.nan import nan_findings
 from batcore.errors import ConvergenceWarning, InputError, warn
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.plugin.contract import Integral
+from batcore.plugin.posterior import Posterior
 from batcore.plugin.screening import prepare
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
@@ -27,6 +28,7 @@ from batcore.run.normalising import analytic_evidence, as_evidence
 from batcore.run.pool import open_pool
 from batcore.run.record import run_info
 from batcore.run.seeds import resolve_seed, stream
+from batcore.stats.types import Array
 
 
 def evidence(
@@ -85,7 +87,7 @@ def evidence(
         )
         more = [
             *(found.sentence for found in nan_findings(posterior, posterior.evaluations) if found.is_problem),
-            *integral_problems(posterior, np.array(posterior.recent_best)[-1:]),
+            *likelihood_problems(posterior, _best_point(posterior)),
         ]
         info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
         answer = as_evidence(posterior, integral, seed, info, more)
@@ -96,3 +98,10 @@ def evidence(
             ConvergenceWarning,
         )
     return answer
+
+
+def _best_point(posterior: Posterior) -> Array:
+    """The highest of the points that are remembered, as an integrator returns none."""
+    points = np.array([posterior.screened.best, *posterior.recent_best])
+    with posterior.exploring():
+        return points[np.argmax(posterior.log_posterior(points))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from batcore.audit.integrals import integral_problems
+from batcore.audit.checks import likelihood_problems
 from batcore.errors import BackendError, ConvergenceWarning, warn
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.plugin.contract import Optimum
@@ -97,7 +97,7 @@ def find_mode(
         covariance = (
             _covariance(posterior, best.point) if best.covariance is None or at_bound else best.covariance
         )
-    problems = (*best.problems, *integral_problems(posterior, best.point[None]))
+        problems = (*best.problems, *likelihood_problems(posterior, best.point))
     if problems:
         warn(f"The mode cannot be trusted. {' '.join(problems)}", ConvergenceWarning)
     return Mode(

@@ -2,9 +2,22 @@
 
 from collections.abc import Callable
 
-from batcore.audit import chains, engine, far_tails, integrals, missed_modes, nan
+from batcore.audit import (
+    chains,
+    engine,
+    far_tails,
+    integrals,
+    missed_modes,
+    nan,
+    no_logarithm,
+    noise,
+    skipped_nan,
+    wrong_sign,
+)
 from batcore.audit.finished import FinishedRun
+from batcore.plugin.posterior import Posterior
 from batcore.results.findings import Finding
+from batcore.stats.types import Array
 
 # In this order: the later ones spend evaluations, and may use what the earlier ones found.
 CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
@@ -14,6 +27,10 @@ CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
     far_tails.check,
     nan.check,
     integrals.check,
+    skipped_nan.check,
+    noise.check,
+    wrong_sign.check,
+    no_logarithm.check,
 )
 
 
@@ -21,3 +38,14 @@ def audit(finished: FinishedRun) -> tuple[Finding, ...]:
     for check in CHECKS:
         finished.findings += check(finished)
     return tuple(finished.findings)
+
+
+def likelihood_problems(posterior: Posterior, best: Array) -> list[str]:
+    """The checks of the user's function, for the verbs that have a best point but no draws."""
+    findings = [
+        *skipped_nan.skipped_findings(posterior, best[None]),
+        *noise.noise_findings(posterior, best[None], noise.TOLERATED_ELSEWHERE),
+        *(wrong_sign.sign_findings(posterior, best) or no_logarithm.logarithm_findings(posterior, best)),
+    ]
+    problems = [finding.sentence for finding in findings if finding.is_problem]
+    return [*integrals.integral_problems(posterior, best[None]), *problems]

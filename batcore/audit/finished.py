@@ -49,6 +49,11 @@ class FinishedRun:
         is_late = self.run.stopped == "max_time" and not self.posterior.is_compiled
         return self.draws.warmup or is_late or not np.isfinite(self.draws.log_posterior).all()
 
+    def typical_points(self, count: int) -> Array:
+        """Evenly spaced draws from all chains."""
+        points = self.draws.points.reshape(-1, self.posterior.dim)
+        return points[np.linspace(len(points) - 1, 0, count, endpoint=False).astype(int)]
+
     @cached_property
     def mode(self) -> Array:
         """The global mode: the best draw or peak, polished."""

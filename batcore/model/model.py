@@ -9,9 +9,12 @@ import numpy as np
 
 from batcore.errors import ModelError
 from batcore.model.arguments import arguments_of
+from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.parameters import ParameterSpace
 from batcore.model.priors import Prior, as_prior
+from batcore.model.priors.base import unit_of_prior
 from batcore.model.separate_priors import SeparatePriors
+from batcore.model.units import factor, in_unit, unit_of
 from batcore.stats.frozen import FrozenDict, read_only
 
 
@@ -140,8 +143,16 @@ class Model:
         for name, given in priors.items():
             if not isinstance(name, str) or not name:
                 raise ModelError(f"A parameter's name must be text, and not empty, but one is {name!r}.")
+            if not isinstance(given, tuple) and (unit := unit_of(given)) is not None:
+                if factor(unit, "") != 1:
+                    raise ModelError(
+                        f"{name!r} is fixed to a value with the unit {unit}, but parameters are plain numbers. "
+                        "Convert it to the unit that the likelihood expects, and give the number."
+                    )
+                given = in_unit(name, given, "", ModelError)
             if isinstance(given, numbers.Real | np.ndarray):
-                if np.asarray(given).dtype.kind not in "biuf" or np.isnan(np.asarray(given)).any():
+                is_number = np.asarray(given).dtype.kind in "biuf" and not np.ma.is_masked(given)
+                if not is_number or np.isnan(np.asarray(given)).any():
                     raise ModelError(f"{name!r} is fixed to {given!r}, which is not a number.")
                 fixed[name] = read_only(given) if isinstance(given, np.ndarray) else given
             else:
@@ -177,6 +188,21 @@ class Model:
                     f"{' '.join(faults)} The {role} takes {_listed(arguments.required + arguments.optional)}, "
                     f"and the priors are for {_listed(self._given)}."
                 )
+        self._check_units()
+
+    def _check_units(self) -> None:
+        """A curve sees only numbers, so it would take a prior in mJy beside data in Jy to be in Jy."""
+        units = {
+            name: unit for name, prior in self.priors.items() if (unit := unit_of_prior(prior)) is not None
+        }
+        for data in Statistic(self.likelihood).data_sets if units else ():
+            for name, unit in arguments_of(data.fit).select(units).items():
+                alike = [held for held in data.units if held is not None and factor(unit, held) is not None]
+                if alike and all(factor(unit, held) != 1 for held in alike):
+                    raise ModelError(
+                        f"The prior of {name!r} is in {unit}, but the data of {data.fit!r} are in {alike[0]}. "
+                        "The curve is given plain numbers, so convert one of them."
+                    )
 
 
 def parameters_of(model: Model) -> ParameterSpace:

@@ -5,9 +5,11 @@ import time
 import numpy as np
 
 from batcore.errors import InputError, LikelihoodError
-from batcore.model.black_box import Forgiven
+from batcore.model.black_box import NAN_ADVICE, Forgiven, numerical_scope
+from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model, require_model
 from batcore.plugin.posterior import Posterior, Screened
+from batcore.plugin.steadiness import require_steady
 from batcore.plugin.term import Pool, Term
 from batcore.plugin.user_gradient import UserGradient
 from batcore.stats.types import Array
@@ -18,6 +20,9 @@ MOST_DRAWS = {True: 1_000_000, False: 100_000}
 PATIENCE_SECONDS = 10.0
 # How many draws the compiled form, and a gradient that the user wrote, are compared at.
 COMPARED_DRAWS, GRADIENT_POINTS = 12, 3
+# A value that is impossible at this many draws is named as the reason why none was possible.
+NAMING_DRAWS = 128
+SIGN_ADVICE = " If the function returns χ² or -ln L, multiply it by -0.5 or -1."
 
 
 def prepare(model: Model, pool: Pool | None = None, start: Array | None = None) -> Posterior:
@@ -34,7 +39,7 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
     # The same draws for every seed: whether a model is accepted should not be a matter of luck.
     rng = np.random.default_rng(0)
     given = np.empty((0, posterior.dim)) if start is None else start
-    untried = posterior.terms
+    untried, untested = posterior.terms, []
     began, tried, size = time.monotonic(), 0, FIRST_DRAWS[True]
     while True:
         points = np.concatenate([given, posterior.draw_prior(rng, size)])
@@ -45,6 +50,8 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
                 break
             if term in untried:
                 untried.remove(term)
+                if not require_steady(term.box, points[rows]):
+                    untested.append(term)
                 _compile(posterior, term, points[rows])
             if term.compiled is None and term is posterior.likelihood:
                 kept = len(given) + max(FIRST_DRAWS[False], tried // 2)
@@ -58,9 +65,13 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
                 f"The posterior is zero at the start {where}. Start where the model is possible."
             )
         if possible.any():
+            for term in untested:
+                require_steady(term.box, points[possible])
             return Screened(points[possible], values[possible])
         tried += size
         if tried >= MOST_DRAWS[posterior.is_compiled] or time.monotonic() - began > PATIENCE_SECONDS:
+            if not untried:
+                _blame_the_data(posterior, points[:NAMING_DRAWS])
             culprit = "log_prior" if untried else "likelihood"
             raise LikelihoodError(
                 f"The {culprit} is -inf{' or NaN' if posterior.model.on_nan == 'reject' else ''} at all {tried:,} "
@@ -68,6 +79,14 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
                 "If it allows only a small region, narrow the priors or give start=."
             )
         size = max(tried, FIRST_DRAWS[True])
+
+
+def _blame_the_data(posterior: Posterior, points: Array) -> None:
+    """Name a value of a ready likelihood that no prior draw can have given, such as counts where the curve is 0."""
+    with numerical_scope():
+        for data in Statistic(posterior.model.likelihood).data_sets:
+            if sentence := data.never_possible(map(posterior.parameters.values_at, points)):
+                raise LikelihoodError(f"The likelihood is -inf at all prior draws. {sentence}")
 
 
 def _forgiven(posterior: Posterior) -> Forgiven:
@@ -95,7 +114,7 @@ def _sound_values(posterior: Posterior, term: Term, points: Array) -> Array:
         raise LikelihoodError(
             f"The {term.box.role} is {'NaN' if np.isnan(values[row]) else '+inf'} at "
             f"{posterior.layout.describe(points[row])}, and at {bad.sum() - 1} more of {len(points)} prior "
-            'draws. Narrow the priors, return -inf where the model is impossible, or pass on_nan="reject" to Model.'
+            f"draws. {NAN_ADVICE}{SIGN_ADVICE if values[row] == np.inf else ''}"
         )
     return np.where(bad, -np.inf, values)
 

@@ -78,6 +78,16 @@ CODES = {
         "A ready likelihood's numerical integral is not accurate at the draws.",
         "Do what the sentence says, and sample again.",
     ),
+    "skipped_nan": Code(
+        "A sum skips a NaN that a parameter caused.",
+        "Return -inf where the model is undefined, or narrow the priors.",
+    ),
+    "noise": Code(
+        "The log-likelihood differs from call to call.",
+        "Simulate more events in each call, or use the same random numbers in all.",
+    ),
+    "wrong_sign": Code("The function looks like χ² or −ln L.", "Return the log-likelihood: -0.5 times χ²."),
+    "no_logarithm": Code("The function looks like L, not ln L.", "Return the logarithm, as a sum of logs."),
     "ess_goal": Code(
         "The run ended short of the ESS that was asked for.", "Allow more time, or try another backend."
     ),
