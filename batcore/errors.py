@@ -4,9 +4,12 @@ import difflib
 import importlib
 import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
+
+from batcore.terminal import encodable
 
 
 class BatError(Exception):
@@ -194,4 +197,4 @@ def warn(message: str, kind: type[BatWarning] = BatWarning) -> None:
         frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, kind, stacklevel=level)
+    warnings.warn(encodable(message, sys.stderr), kind, stacklevel=level)

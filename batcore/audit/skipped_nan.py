@@ -108,6 +108,8 @@ class _Watch:
             self.masked_on_purpose += (int(np.count_nonzero(np.abs(hidden) < np.inf)),)
 
     def _count(self, frame: FrameType, values: Any) -> None:
+        if hasattr(type(values), "ngroups"):
+            values = values.obj  # The column or frame of a pandas groupby.
         if np.ma.isMaskedArray(values):
             missing = np.ma.getmaskarray(values)
         elif hasattr(type(values), "isnull"):

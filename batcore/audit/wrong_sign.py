@@ -20,6 +20,8 @@ PRESSED = 0.05
 MARGIN = 1e-4
 # Changes of ln L: half a unit is one standard deviation, and 0.02 a fifth of one.
 MATERIAL, VISIBLE = 0.5, 0.02
+# Halfway up, a straight wall has half its height and a parabola a quarter. The rest allows for rounding of a V.
+HALFWAY_HEIGHT = 0.55
 # The search for the lowest point takes about four line searches in each parameter, and looks at this many.
 CALLS_A_PARAMETER, MOST_PARAMETERS = 40, 12
 
@@ -38,7 +40,7 @@ def sign_findings(posterior: Posterior, mode: Array) -> list[Finding]:
     text = (
         "The log-likelihood seems to have the wrong sign: it is lowest inside the priors' ranges, near "
         f"{posterior.layout.describe(bottom, digits=3)}, and rises ever faster towards their ends. If the "
-        "function returns χ² (chi-square), multiply it by -0.5; if the negative log-likelihood, by -1."
+        "function returns a chi-square, multiply it by -0.5; if the negative log-likelihood, by -1."
     )
     return [problem("wrong_sign", text)]
 
@@ -75,6 +77,10 @@ def _bottom_of_bowl(posterior: Posterior, mode: Array) -> Array | None:
 
     axes = np.union1d(pressed, np.arange(posterior.dim)[: MOST_PARAMETERS - pressed.size])
     bottom, lowest = _descend(posterior, shares(draws[values.argmin()]), axes)
+    # A true log-likelihood can have a deep pit, as where a width is 0. A pit's walls flatten; a bowl's do not.
+    highest, halfway = posterior.log_likelihood(priors.from_unit_cube(np.array([top, (top + bottom) / 2])))
+    if not halfway - lowest < HALFWAY_HEIGHT * (highest - lowest):
+        return None
     rises = np.array([along(bottom, axis, [MARGIN, 1 - MARGIN]) - lowest for axis in axes])
     is_inside = rises[rises.max(axis=1) > MATERIAL].min(axis=1) > VISIBLE
     # A best fit may lie on a bound, as for a signal that is absent. Then the values must be like those of a χ².

@@ -17,6 +17,7 @@ from typing import Any
 import click
 
 from batcore.errors import BatError
+from batcore.terminal import encodable
 
 BAD_INPUT = 2
 NOT_TRUSTED = 3
@@ -84,7 +85,7 @@ class Command(click.Command):
 
 
 def tell(text: str) -> None:
-    click.echo(text, err=True)
+    click.echo(encodable(text, sys.stderr), err=True)
 
 
 def _in_flags(message: str) -> str:

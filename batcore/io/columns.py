@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from batcore.errors import DataError, InputError, UnknownNameError, suggest
+from batcore.terminal import encodable
 
 _UNIT_SUFFIX = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\)|\s/\s.*)$")
 _SHOWN_AT_EACH_END = 5
@@ -97,11 +98,11 @@ class Columns:
         return lists
 
     def __repr__(self) -> str:
-        rows = self._shown()
+        rows = [[encodable(cell) for cell in cells] for cells in self._shown()]
         widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
         rows.insert(1, ["-" * width for width in widths])
         lines = ["  ".join(map(str.rjust, cells, widths)) for cells in rows]
-        return "\n".join([self._title(), *lines, *self.notes])
+        return encodable("\n".join([self._title(), *lines, *self.notes]))
 
     def _repr_html_(self) -> str:
         rows = "".join(

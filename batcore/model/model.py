@@ -14,8 +14,9 @@ from batcore.model.parameters import ParameterSpace
 from batcore.model.priors import Prior, as_prior
 from batcore.model.priors.base import unit_of_prior
 from batcore.model.separate_priors import SeparatePriors
-from batcore.model.units import factor, in_unit, unit_of
+from batcore.model.units import curve_units, factor, in_unit, unit_of
 from batcore.stats.frozen import FrozenDict, read_only
+from batcore.terminal import encodable
 
 
 class Model:
@@ -115,7 +116,7 @@ class Model:
     def __repr__(self) -> str:
         parts = [f"{name} ~ {prior!r}" for name, prior in self.priors.items()]
         parts += [f"{name} = {value}" for name, value in self.fixed.items()]
-        return f"Model({'' if self.name is None else f'{self.name!r}: '}{', '.join(parts)})"
+        return encodable(f"Model({'' if self.name is None else f'{self.name!r}: '}{', '.join(parts)})")
 
     def _change(self, likelihood: Callable[..., Any] | None, priors: Mapping[str, Any] | None) -> None:
         self.log_evidence = None
@@ -197,10 +198,10 @@ class Model:
         }
         for data in Statistic(self.likelihood).data_sets if units else ():
             for name, unit in arguments_of(data.fit).select(units).items():
-                alike = [held for held in data.units if held is not None and factor(unit, held) is not None]
+                alike = [held for held in curve_units(*data.units) if factor(unit, held) is not None]
                 if alike and all(factor(unit, held) != 1 for held in alike):
                     raise ModelError(
-                        f"The prior of {name!r} is in {unit}, but the data of {data.fit!r} are in {alike[0]}. "
+                        f"The prior of {name!r} is in {unit}, but the data of {data.fit!r} call for {alike[0]}. "
                         "The curve is given plain numbers, so convert one of them."
                     )
 

@@ -14,8 +14,8 @@ def plain_values(name: str, values: Any) -> Any:
         return values
     if isinstance(values, list | tuple):
         return np.stack([plain_values(name, item) for item in values])
-    if hasattr(type(values), "iloc"):
-        return values.to_numpy()  # A pandas sum would skip NaN.
+    if hasattr(type(values), "iloc") or hasattr(type(values), "isel"):
+        return values.to_numpy()  # The sums of pandas and xarray would skip NaN.
     mask = np.ma.getmask(values) if isinstance(values, np.ndarray) else np.ma.nomask
     values = in_unit(name, values, "", ModelError)
     return values if mask is np.ma.nomask else np.where(mask, np.nan, np.asarray(values))

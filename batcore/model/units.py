@@ -5,6 +5,7 @@ the ends of a range, are converted to the first unit among them. None of the lib
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from batcore.errors import InputError
@@ -52,6 +53,15 @@ def in_one_unit(values: Mapping[str, Any], error: type[InputError]) -> tuple[lis
     """Return the values as plain numbers in the first unit among them, and that unit."""
     unit = unit_of(list(values.values()))
     return [in_unit(name, value, unit, error) for name, value in values.items()], unit
+
+
+def curve_units(x: Any, y: Any) -> list[Any]:
+    """Return the units that a curve's parameters commonly have: those of a position, rate, height, slope or area."""
+    units = [unit for unit in (x, y) if unit is not None]
+    # Magnitudes cannot be multiplied, nor can the units of two libraries.
+    with suppress(TypeError, ValueError):
+        units += [] if x is None else [x**-1] if y is None else [x**-1, y / x, y * x]
+    return units
 
 
 def _bare(quantity: Any) -> Any:

@@ -4,10 +4,12 @@ import html
 import math
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from batcore.terminal import encodable
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,11 @@ class Answer:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return as_text(self._blocks())
+        return as_text(map(_for_output, self._blocks()))
+
+    def __str__(self) -> str:
+        # An answer that is also a str would otherwise print as it was when it was made.
+        return repr(self)
 
     def _repr_html_(self) -> str:
         return as_html(self._blocks())
@@ -93,6 +99,14 @@ def plain(value: Any) -> Any:
     if hasattr(value, "to_dict"):
         return plain(value.to_dict())
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _for_output(block: Block) -> Block:
+    """Spell out what standard output cannot take, before the columns' widths are measured."""
+    if isinstance(block, Table):
+        header, *rows = ([encodable(cell) for cell in row] for row in (block.header, *block.rows))
+        return replace(block, header=header, rows=rows, title=encodable(block.title))
+    return Heading(encodable(block.text)) if isinstance(block, Heading) else encodable(block)
 
 
 def _printable(text: str) -> str:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import batcore as bat
 
@@ -79,7 +80,7 @@ def test_data_may_come_in_any_array_like_form(form):
     assert bat.GraphFit(lambda x, a: a * x, form(X), form([2, 4, 7]), form([1, 1, 1]))(a=2) == plain(a=2)
 
 
-@pytest.mark.parametrize("form", [pd.Series, np.ma.masked_invalid])
+@pytest.mark.parametrize("form", [pd.Series, xr.DataArray, np.ma.masked_invalid])
 def test_a_curve_cannot_hide_missing_values_from_the_sum(form):
     assert np.isnan(bat.GraphFit(lambda x, a: a * form(np.array([1, np.nan, 3])), X, X, 1)(a=1))
 

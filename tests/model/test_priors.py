@@ -136,6 +136,7 @@ def test_a_masked_argument_is_refused():
         stats.gaussian_kde([-1.0, 1.0], bw_method=0.5**0.5).logpdf,
         lambda x: np.atleast_1d(np.logaddexp(-((x - 1) ** 2) / 2, -((x + 1) ** 2) / 2)),
         lambda x: np.logaddexp(-((x - 1) ** 2) / 2, -((x + 1) ** 2) / 2).reshape(-1, 1),
+        lambda x: np.logaddexp.reduce(-((x[:, None] - [-1, 1]) ** 2) / 2, axis=1),
         lambda x: [math.log(math.exp(-((x - 1) ** 2) / 2) + math.exp(-((x + 1) ** 2) / 2))],
     ],
 )

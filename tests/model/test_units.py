@@ -78,6 +78,7 @@ REFUSED = {
         lambda x, g: 0.0, {"x": (0, 1), "g": 2 * u.m}
     ),
     "prior of 'a' is in c": lambda u: bat.Model(bat.GraphFit(line, X, Y * u.m, 1), {"a": (0, 500 * u.cm)}),
+    "call for m": lambda u: bat.Model(bat.GraphFit(line, X * u.s, Y * u.m, 1), {"a": (0, 500 * u.cm / u.s)}),
     "SciPy does not convert": lambda u: bat.Model(lambda x: 0.0, {"x": stats.norm(2 * u.m, 10 * u.cm)}),
     "<lambda> returns has the unit c": lambda u: bat.GraphFit(lambda x, a: a * u.cm, X, Y * u.m, 1)(a=1),
     "likelihood has the unit m": lambda u: Target(bat.Model(lambda a: a * u.m, {"a": (0, 1)}, compile=False)),

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from batcore.errors import ModelError
 from batcore.model.units import in_one_unit, in_unit
 from batcore.stats.types import Array
+from batcore.terminal import encodable
 
 Size = int | tuple[int, ...] | None
 
@@ -102,7 +103,7 @@ class Prior:
 
     def _call_text(self, parts: list[str]) -> str:
         size = [f"size={self.shape[0] if len(self.shape) == 1 else self.shape}"] if self.shape else []
-        return f"{type(self).__name__}({', '.join(parts + size)})"
+        return encodable(f"{type(self).__name__}({', '.join(parts + size)})")
 
     def _require(self, condition: ArrayLike, what: str) -> None:
         if not np.all(condition):

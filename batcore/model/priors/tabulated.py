@@ -173,7 +173,14 @@ class _Cumulative:
 
 
 def _call(function: Callable[[Any], Any], x: Any) -> Any:
-    return plain_values(f"The log density {function_name(function)}", function(x))
+    try:
+        returned = function(x)
+    except (IndexError, TypeError):
+        if np.ndim(x):
+            raise
+        # A function such as `kde.score_samples(x[:, None])` takes nothing but arrays.
+        returned = function(np.reshape(x, 1))
+    return plain_values(f"The log density {function_name(function)}", returned)
 
 
 def _call_once(function: Callable[[Any], Any], x: float) -> float:
