@@ -12,6 +12,7 @@ from batcore.audit.checks import audit
 from batcore.audit.finished import FinishedRun
 from batcore.errors import ConvergenceWarning, warn
 from batcore.model.model import Model, parameters_of, require_model
+from batcore.plugin.posterior import SharedSearch
 from batcore.plugin.screening import prepare
 from batcore.results.display import plain
 from batcore.results.findings import Finding
@@ -46,6 +47,7 @@ def sample(
     executor: Any = None,
     seed: int | None = None,
     options: Mapping[str, Any] | None = None,
+    _search: SharedSearch | None = None,
     **backend_options: Any,
 ) -> Result:
     """Draw from the posterior, and judge whether the draws can be trusted.
@@ -123,6 +125,7 @@ def sample(
             else start_points(model, start, request.expected_chains, stream(seed, STARTS))
         )
         posterior = prepare(model, stack.enter_context(open_pool(workers, executor)), starts)
+        posterior.shared_search = _search or posterior.shared_search
         run = run_sampler(request, posterior, seed, starts, saved, began)
         rng, evaluations = stream(seed, RESAMPLING_AND_CHECKS), posterior.evaluations
         even, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)

@@ -1,11 +1,10 @@
-"""What the draws show by themselves: R-hat and the effective sample size."""
+"""What the draws show by themselves: R-hat, the effective sample size and the tails."""
 
 from batcore.audit.finished import FinishedRun
 from batcore.plugin.contract import Draws
 from batcore.results.findings import Finding, problem
-from batcore.results.record import columns_of
 from batcore.results.result import Result
-from batcore.results.verdict import judge
+from batcore.results.verdict import judge_draws
 
 UNTUNED = "The run ended while the sampler was still tuning, so these are only its latest positions."
 
@@ -17,4 +16,4 @@ def check(finished: FinishedRun) -> list[Finding]:
 def chain_findings(draws: Draws, result: Result) -> list[Finding]:
     if draws.warmup:
         return [problem("untuned", UNTUNED)]
-    return judge(columns_of(result, sampled_only=True), result.ess_limits)
+    return judge_draws(result)

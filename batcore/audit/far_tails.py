@@ -5,26 +5,31 @@ there, and it need not be a mode. So importance sampling, aimed at it, weighs wh
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from batcore.audit.finished import FinishedRun
 from batcore.plugin.posterior import Posterior
-from batcore.results.findings import Finding, note, problem
+from batcore.results.findings import Finding, note, problem, some_of, spoiling_moments
 from batcore.results.marginal import Marginal
+from batcore.stats.derivatives import curvature_scales
 from batcore.stats.diagnostics import weights_ess
 from batcore.stats.student_mixture import StudentMixture
 from batcore.stats.types import Array
 
-FAR = 5.0  # In standard deviations of the draws.
-MOST_PARAMETERS = 20
+FAR = 5.0  # In standard deviations of the draws. A Gaussian has less than a millionth of its mass beyond.
+MOST_PARAMETERS = 20  # With more, importance sampling is too weak to find anything.
 ROUNDS = 4
 SHARE_OF_EVALUATIONS = 0.03
 FEWEST_POINTS, MOST_POINTS = 256, 4096  # In each round.
+FEWEST_NEAR = 30  # Effective points near the draws, which set the unit of mass to 20 %.
 ALLOWED_ERRORS = 4.0
-# Of the rms. An ordinary heavy tail, as of a width fitted to five points, can leave it a few per cent short.
-SMALLEST_CHANGE, SERIOUS_CHANGE = 0.01, 0.1
+SMALLEST_CHANGE = 0.01  # Of the rms: less changes no printed digit.
+# With this share of the mass the region moves the intervals too, as a missed mode would.
+APPRECIABLE_SHARE = 0.01
 FITTED_DRAWS = 1000
+MOST_PEAKS = 8  # The heaviest of the far peaks, which get a part of the points each.
 
 
 def check(finished: FinishedRun) -> list[Finding]:
@@ -47,40 +52,67 @@ def check(finished: FinishedRun) -> list[Finding]:
         rng.integers(points.shape[0], size=FITTED_DRAWS), rng.integers(points.shape[1], size=FITTED_DRAWS)
     ]
     with posterior.exploring(), np.errstate(all="ignore"):
-        pulls, log_weights = _aimed_draws(posterior, rng, some, center, width, n)
+        pulls, log_weights = _aimed_draws(posterior, rng, some, center, width, n, finished.peaks)
     is_near = (np.abs(pulls) < FAR).all(axis=1)
-    if not is_near.any() or weights_ess(log_weights[is_near]) < 30:
+    if not is_near.any() or weights_ess(log_weights[is_near]) < FEWEST_NEAR:
         return []
     weights = np.exp(np.minimum(log_weights - np.logaddexp.reduce(log_weights[is_near]), 0))
-    change, label, share = max(
-        (_missing_width(marginal, column, weights), marginal.name, weights[np.abs(column) >= FAR].sum())
+    lacking = {
+        marginal.name: found
         for marginal, column in zip(marginals, pulls.T, strict=True)
-    )
-    if not change:
+        if (found := _lacking(marginal, column, weights))
+    }
+    if not lacking:
         return []
-    percent = np.format_float_positional(100 * share / weights.sum(), 1, fractional=False, trim="-")
+    label = max(lacking, key=lambda label: lacking[label].widening)
+    share, widening = lacking[label].share, lacking[label].widening
+    percent = np.format_float_positional(100 * share, 1, fractional=False, trim="-")
     text = (
         f"Roughly {percent} % of the posterior lies far out in {label}, where the draws seldom reach. "
-        f"It widens the rms by about {100 * change:.0f} %, and may move the mean and extreme limits."
+        f"It widens the rms by about {100 * widening:.0f} %, so the mean and rms of {some_of(list(lacking))} are "
+        "unreliable"
     )
-    return [(problem if change > SERIOUS_CHANGE else note)("far_tail", text, label)]
+    errors = {label: (found.shift, found.widening) for label, found in lacking.items()}
+    if max(found.unseen_share for found in lacking.values()) > APPRECIABLE_SHARE:
+        return [spoiling_moments(problem("far_tail", f"{text}, and so are the intervals."), errors)]
+    return [spoiling_moments(note("far_tail", f"{text}. The median and the intervals stand."), errors)]
 
 
-def _missing_width(marginal: Marginal, pulls: Array, weights: Array) -> float:
-    """The share by which the rms falls short, or 0 if the errors allow that it does not."""
+class _Lacking(NamedTuple):
+    """A far region's share of the posterior, and what the draws lack for it: mass, and mean and rms in their rms."""
+
+    share: float
+    unseen_share: float
+    shift: float
+    widening: float
+
+
+def _lacking(marginal: Marginal, pulls: Array, weights: Array) -> _Lacking | None:
+    """None if the errors allow that the draws lack nothing."""
     is_far = np.abs(pulls) >= FAR
     terms = weights[is_far] * np.minimum(np.abs(pulls[is_far]), 1e50) ** 2
     error = math.sqrt(terms @ terms)
     if terms.sum() <= max(ALLOWED_ERRORS * error, 2 * SMALLEST_CHANGE):
-        return 0.0
-    seen = np.square((marginal.draws - marginal.mean) / marginal.std)
-    excess = terms.sum() - seen.sum(where=seen >= FAR**2) / seen.size
+        return None
+    drawn = (marginal.draws - marginal.mean) / marginal.std
+    seen = drawn[np.abs(drawn) >= FAR]
+    excess = terms.sum() - seen @ seen / drawn.size
     error = math.hypot(error, 2 * marginal.std_error / marginal.std)
-    return math.sqrt(1 + excess) - 1 if excess > max(ALLOWED_ERRORS * error, 2 * SMALLEST_CHANGE) else 0.0
+    if excess <= max(ALLOWED_ERRORS * error, 2 * SMALLEST_CHANGE):
+        return None
+    share = float(weights[is_far].sum() / weights.sum())
+    shift = float(weights[is_far] @ np.clip(pulls[is_far], -1e50, 1e50) - seen.sum() / drawn.size)
+    return _Lacking(share, share - seen.size / drawn.size, abs(shift), math.sqrt(1 + excess) - 1)
 
 
 def _aimed_draws(
-    posterior: Posterior, rng: np.random.Generator, draws: Array, center: Array, width: Array, n: int
+    posterior: Posterior,
+    rng: np.random.Generator,
+    draws: Array,
+    center: Array,
+    width: Array,
+    n: int,
+    peaks: list[Array],
 ) -> tuple[Array, Array]:
     """Points, in standard deviations from the mean, and their log weights. Most seek what adds most to a variance."""
     space = posterior.unconstrained
@@ -88,6 +120,9 @@ def _aimed_draws(
     core = StudentMixture.fit(rng, drawn, components=2)
     proposal: _NearOrAnywhere | StudentMixture = _NearOrAnywhere(drawn)
     proposals = []
+    # A far peak that the search has found, such as an alias of a period, may be too narrow to be hit by chance.
+    far_peaks = [peak for peak in peaks if (np.abs(peak - center) >= FAR * width).any()][:MOST_PEAKS]
+    around = [_around(posterior, peak, core) for peak in far_peaks]
     z, pulls, log_density = np.empty((0, posterior.dim)), np.empty((0, posterior.dim)), np.empty(0)
     log_proposals = np.empty(0)
     for _ in range(ROUNDS):
@@ -106,10 +141,24 @@ def _aimed_draws(
         reach = np.abs(pulls).max(axis=1)
         worth = np.where(reach >= FAR, log_density - log_proposals + 2 * np.log(reach), -np.inf)
         best = np.argsort(-worth)[: max(n // 40, 4 * posterior.dim)]
-        if len(proposals) == ROUNDS or not np.isfinite(worth[best]).all():
+        if len(proposals) == ROUNDS:
             break
-        proposal = StudentMixture.join([core, StudentMixture.fit(rng, z[best], components=3)], [1, 4])
+        aimed = [StudentMixture.fit(rng, z[best], components=3)] if np.isfinite(worth[best]).all() else []
+        if not aimed + around:
+            break
+        proposal = StudentMixture.join(
+            [core, *aimed, *around], [1, *[4] * len(aimed), *(4 / len(around) for _ in around)]
+        )
     return pulls, log_density - log_proposals
+
+
+def _around(posterior: Posterior, peak: Array, core: StudentMixture) -> StudentMixture:
+    """Two components on a peak: one shaped as the draws are, and one by the peak's own widths."""
+    space, ends = posterior.unconstrained, np.full(posterior.dim, np.inf)
+    z = space.from_points(peak)
+    widths = curvature_scales(space.log_density, z, np.ones(posterior.dim), -ends, ends)
+    roots = np.array([core.roots[np.argmax(core.shares)], np.diag(widths)])
+    return StudentMixture(np.full(2, 0.5), np.array([z, z]), roots)
 
 
 class _NearOrAnywhere:

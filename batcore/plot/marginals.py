@@ -67,7 +67,8 @@ def marginal(
     entries = [(shading, meaning), (draw_median(ax, posterior, top), "median")]
     marks: dict[str, Any] = {"linestyle": "", "color": style.INK, "clip_on": False, "zorder": 5}
     if span[0] <= posterior.mean <= span[1]:
-        entries.append((ax.plot(posterior.mean, 0.09 * top, "D", ms=5.5, mfc="white", **marks)[0], "mean"))
+        [diamond] = ax.plot(posterior.mean, 0.09 * top, "D", ms=5.5, mfc="white", **marks)
+        entries.append((diamond, "mean" if posterior.moments_reliable else "mean (unreliable)"))
     if best is not None:
         entries.append((ax.plot(best, 0.03 * top, "v", ms=7, **marks)[0], "global mode"))
     style.add_legend(ax, entries, loc="upper center", ncols=2)

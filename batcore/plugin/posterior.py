@@ -37,6 +37,14 @@ class Screened:
         return self.points[np.argmax(self.values)]
 
 
+@dataclass
+class SharedSearch:
+    """Whether an engine may use the search for peaks that all share, and whether it has asked for that."""
+
+    is_allowed: bool = True
+    was_asked: bool = False
+
+
 class Posterior:
     """Evaluates a model at batches of flat points, and counts the evaluations and the NaNs.
 
@@ -65,6 +73,7 @@ class Posterior:
         self.likelihood: Term | None = self.term(model.likelihood, "likelihood", pool)
         self.joint = None if model.log_prior is None else self.term(model.log_prior, "log_prior")
         self.user_gradient = None if model.gradient is None else UserGradient(model)
+        self.shared_search = SharedSearch()
         self._forgive: Forgiven = "math"
 
     @property

@@ -163,8 +163,13 @@ class Target:
     def find_peaks(
         self, rng: np.random.Generator, starts: int | None = None, *, also_from: Array | None = None
     ) -> list[Peak]:
-        """Climb from prior draws and any given points; return the maxima of `unconstrained`, heaviest first."""
-        return find_peaks(self._posterior, rng, starts, also_from)
+        """Climb from prior draws and any given points; return the maxima of `unconstrained`, heaviest first.
+
+        There may be none, as for the engine that `cross_validate` starts without this search.
+        """
+        search = self._posterior.shared_search
+        search.was_asked = True
+        return find_peaks(self._posterior, rng, starts, also_from) if search.is_allowed else []
 
     def affordable(self, if_cheap: int, if_black_box: int) -> int:
         """Return a default number of evaluations between these two, by what the likelihood costs.

@@ -14,7 +14,13 @@ from batcore.report.document import Document, Gallery, Picture, settings_table
 from batcore.report.formats import latex_table, latex_text
 from batcore.results.display import Block, Heading, Table, blocks_of, plain
 from batcore.results.interval import interval_text
-from batcore.results.marginal import LIMIT_PROBABILITY, PROBABILITIES, Marginal, estimates_of
+from batcore.results.marginal import (
+    LIMIT_PROBABILITY,
+    PROBABILITIES,
+    Marginal,
+    estimates_of,
+    is_seldom_passed,
+)
 from batcore.results.record import columns_of, mode_by_label
 from batcore.results.result import Result
 from batcore.results.summary import run_title, verdict_lines
@@ -84,7 +90,7 @@ def record_of(result: Result, name: str) -> dict[str, Any]:
         f"upper_limit_{percent}": posterior.upper_limit(),
     }
     record |= {key: getattr(posterior, key) for key in ("at_bound", "unconstrained")}
-    return plain(record | {"converged": result.converged})
+    return plain(record | {"converged": result.converged, "moments_reliable": posterior.moments_reliable})
 
 
 LATEX_HEADER = ("Parameter", "Global mode", "Median, central 68 %", "Smallest 68 %")
@@ -94,8 +100,8 @@ def latex_row(result: Result, name: str) -> list[str]:
     posterior, best = result[name], mode_by_label(result).get(name)
     if posterior.at_bound:
         relation, limit = formulas.limit(posterior)
-        percent = latex_text(format_percent(LIMIT_PROBABILITY))
-        estimate = f"${relation} {formulas.number(limit, estimates_of(posterior).width)}$ ({percent} limit)"
+        value = formulas.number(limit, estimates_of(posterior).width)
+        estimate = f"${relation} {value}$ ({latex_text(_limit_name(posterior))})"
     else:
         estimate = f"${formulas.estimate(posterior, _QUOTED)}$"
     return [
@@ -110,12 +116,17 @@ def latex_remarks(result: Result) -> list[str]:
     return [] if result.converged else verdict_lines(result)[:1]
 
 
+def _limit_name(posterior: Marginal) -> str:
+    level = LIMIT_PROBABILITY if posterior.bound_reached == "lower" else 1 - LIMIT_PROBABILITY
+    return f"{format_percent(LIMIT_PROBABILITY)} limit" + ", unreliable" * is_seldom_passed(posterior, level)
+
+
 def _statement(posterior: Marginal) -> list[str]:
     """Return the one figure to quote, and what it means."""
     width, percent = estimates_of(posterior).width, format_percent(_QUOTED)
     if posterior.at_bound:
         relation, limit = formulas.limit(posterior)
-        return [f"{relation} {format_value(limit, width)}", f"{format_percent(LIMIT_PROBABILITY)} limit"]
+        return [f"{relation} {format_value(limit, width)}", _limit_name(posterior)]
     caveat = "unconstrained: " if posterior.unconstrained else ""
     if len(pieces := posterior.smallest_intervals(_QUOTED)) > 1:
         return [

@@ -40,8 +40,9 @@ class CrossValidation(Answer):
     Attributes
     ----------
     verdict
-        "disagree" if converged engines differ. "agree" if at least two converged, they match, and a shift
-        of a quarter of a standard deviation would have shown. Otherwise "inconclusive".
+        "disagree" if converged engines differ, or one contradicts the model's function. "agree" if at least two
+        converged, they match, and a shift of a quarter of a standard deviation would have shown.
+        Otherwise "inconclusive".
     outliers
         The engines that differ from a majority that agrees. It takes three converged engines to tell.
     unconverged
@@ -55,6 +56,10 @@ class CrossValidation(Answer):
     detectable_shift
         The smallest shift of a mean, in posterior standard deviations, that would show in 95 % of runs,
         whichever the engine and the parameter.
+    contradictions
+        A sentence for each engine whose draws do not follow the model's own function.
+    independent
+        The engines that started without the shared search for peaks; None for results that existed already.
 
     Examples
     --------
@@ -74,6 +79,9 @@ class CrossValidation(Answer):
     threshold: float
     detectable_shift: float
     _figures: tuple[Figure, ...]
+    contradictions: tuple[str, ...] = ()
+    independent: tuple[str, ...] | None = None
+    _confirmed: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("failures", "results"):
@@ -81,13 +89,15 @@ class CrossValidation(Answer):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the verdict, each engine's speed, and every figure that was compared, as plain values."""
-        names = ("verdict", "outliers", "unconverged", "failures", "threshold", "detectable_shift")
+        names = "verdict outliers unconverged failures threshold detectable_shift contradictions independent"
         results = {
             label: {"converged": r.converged, "problems": r.problems, "ess": _worst_ess(r), "info": r.info}
             for label, r in self.results.items()
         }
         figures = [asdict(figure) | {"difference": self._largest(figure)[0]} for figure in self._figures]
-        return plain({name: getattr(self, name) for name in names} | {"results": results, "figures": figures})
+        return plain(
+            {name: getattr(self, name) for name in names.split()} | {"results": results, "figures": figures}
+        )
 
     def _largest(self, figure: Figure) -> tuple[float, str, str]:
         """The largest difference between converged engines, and between which."""
@@ -103,7 +113,9 @@ class CrossValidation(Answer):
         name = next((result.name for result in self.results.values() if result.name), None)
         blocks: list[Block] = [
             Heading(f"Cross-validation{f' of {name}' if name else ''}: {self.verdict}"),
+            *self.contradictions,
             *self._reasons(),
+            *self._independence(),
         ]
         blocks += [
             f"{label} has not converged. {self.results[label].problems[0]}" for label in self.unconverged
@@ -126,6 +138,19 @@ class CrossValidation(Answer):
                 "That is too coarse to call it agreement, which needs 0.25. Run the engines for longer."
             )
         return lines + [f"Outlier: {label}." for label in self.outliers]
+
+    def _independence(self) -> list[str]:
+        lines = []
+        if self._confirmed:
+            lines.append(f"Checked against the model's own function: {', '.join(self._confirmed)}.")
+        if self.independent is not None and self.results:
+            if labels := [label for label in self.independent if label not in self.unconverged]:
+                lines.append(f"Started without the shared search for peaks: {', '.join(labels)}.")
+            else:
+                lines.append(
+                    "No engine converged without the shared search for peaks, so all may miss the same mode."
+                )
+        return lines
 
     def _engine_table(self) -> Table:
         rows = []

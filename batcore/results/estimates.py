@@ -31,6 +31,10 @@ class Estimates:
         return float(self.draws.std(ddof=min(1, self.draws.size - 1)))
 
     @cached_property
+    def mean_error(self) -> float:
+        return self.error_of_mean(self.draws)
+
+    @cached_property
     def ess(self) -> float:
         return min(diagnostics.bulk_ess(self.draws), self.ess_limit)
 

@@ -1,6 +1,6 @@
 """What a check can find, and the one table of its codes. docs/not-converged.md explains each code."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,6 +34,16 @@ class Finding:
     is_problem: bool
 
 
+@dataclass(frozen=True)
+class SpoiltMoments(Finding):
+    """A finding that marks the mean and rms of its quantities as unreliable.
+
+    For each of them, `errors` has what to add to the Monte Carlo errors of the two, in units of the rms.
+    """
+
+    errors: tuple[tuple[float, float], ...]
+
+
 class Code(NamedTuple):
     meaning: str
     advice: str
@@ -47,6 +57,14 @@ CODES = {
     ),
     "r_hat": Code("The chains, or their halves, disagree.", "Ask for more draws, or try another backend."),
     "ess": Code("There are few effective draws.", "Ask for more draws, or try another backend."),
+    "tail_ess": Code(
+        "A tail was visited seldom, which spoils the limits and outer quantiles.",
+        "Ask for more draws, or try another backend.",
+    ),
+    "heavy_tail": Code(
+        "A few far draws set the mean and rms, and the variance may not exist.",
+        "Quote the median and intervals.",
+    ),
     "untuned": Code("The run ended while the sampler was still tuning.", "Allow the run more time."),
     "engine": Code(
         "The engine reported a fault of its own.", "Do what the sentence says, or try another backend."
@@ -67,7 +85,7 @@ CODES = {
         "The run was cut short, so missed modes were not looked for.", "Allow the run more time."
     ),
     "far_tail": Code(
-        "A light region far from the draws widens the rms.",
+        "A light region far from the draws spoils the mean and rms.",
         "Quote the median and intervals, or narrow the prior if that region is not meant.",
     ),
     "nan": Code(
@@ -115,6 +133,32 @@ def problem(code: str, sentence: str, *quantities: str) -> Finding:
 def note(code: str, sentence: str, *quantities: str) -> Finding:
     """A finding that only advises."""
     return _finding(code, sentence, quantities, is_problem=False)
+
+
+def spoiling_moments(finding: Finding, errors: Mapping[str, tuple[float, float]]) -> SpoiltMoments:
+    """The finding, made to mark the mean and rms of these labels."""
+    return SpoiltMoments(
+        finding.code,
+        tuple(errors),
+        finding.sentence,
+        finding.advice,
+        finding.is_problem,
+        tuple(errors.values()),
+    )
+
+
+def added_errors(findings: Iterable[Finding], label: str) -> tuple[float, float] | None:
+    """What the findings add to the errors of a label's mean and rms; None if they do not mark them."""
+    found = [
+        finding.errors[finding.quantities.index(label)]
+        for finding in findings
+        if isinstance(finding, SpoiltMoments) and label in finding.quantities
+    ]
+    return (max(mean for mean, _ in found), max(rms for _, rms in found)) if found else None
+
+
+def some_of(labels: list[str]) -> str:
+    return ", ".join(labels[:4]) + (f" and {len(labels) - 4} more" if len(labels) > 4 else "")
 
 
 def from_sentences(problems: Iterable[str], notes: Iterable[str]) -> tuple[Finding, ...]:

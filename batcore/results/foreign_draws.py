@@ -9,25 +9,27 @@ import numpy as np
 from batcore.errors import DataError, UnknownNameError, suggest
 from batcore.model.layout import Layout
 from batcore.results.record import Record, columns_of, layout_of
-from batcore.results.verdict import judge
+from batcore.results.verdict import judge_draws
 from batcore.stats.types import Array
 
 
 def judged_draws(
-    draws: Mapping[str, Any], bounds: Mapping[str, Any], log_posterior: Any = None, name: str | None = None
+    draws: Mapping[str, Any],
+    bounds: Mapping[str, Any],
+    log_posterior: Any = None,
+    name: str | None = None,
+    ess_limits: Mapping[str, float] | None = None,
 ) -> Record:
     """See `Result.from_draws`."""
     arrays, log_posterior = _checked_draws(draws, log_posterior)
-    record = Record(arrays, log_posterior=log_posterior, name=name)
+    record = Record(arrays, log_posterior=log_posterior, name=name, ess_limits=ess_limits or {})
     best = () if log_posterior is None else np.unravel_index(np.argmax(log_posterior), log_posterior.shape)
     columns = columns_of(record)
-    # A constant among others is a fixed parameter, not a stuck chain.
-    moving = {label: chains for label, chains in columns.items() if np.ptp(chains) > 0}
     return dataclasses.replace(
         record,
         bounds=_checked_bounds(bounds, layout_of(record), columns),
         mode={name: values[best] for name, values in arrays.items()} if best else {},
-        findings=tuple(judge(moving or columns, {})),
+        findings=tuple(judge_draws(record)),
     )
 
 

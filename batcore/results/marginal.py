@@ -23,6 +23,9 @@ LIMIT_PROBABILITY = 0.95
 # The largest gap between the posterior's and the prior's cumulative probability that counts as no change.
 UNCONSTRAINED_GAP = 0.05
 FAR_MODE = 5  # A global mode this many rms from the mean gets a remark.
+FEWEST_BEYOND = (
+    5  # Effective draws beyond a quantile. At 5 %, that is the tail ESS of 100 which the verdict asks for.
+)
 LISTED_MODES = 6
 PIECES_IN_A_ROW = 4
 
@@ -57,6 +60,7 @@ class Marginal(Answer):
     _prior: Prior | None = None
     _index: tuple[int, ...] = ()
     _ess_limit: float = math.inf
+    _added_errors: tuple[float, float] | None = None
 
     @cached_property
     def mean(self) -> float:
@@ -88,19 +92,25 @@ class Marginal(Answer):
         """The rank-normalised split R-hat, which is near 1 when the chains agree."""
         return diagnostics.r_hat(self.draws)
 
+    @property
+    def moments_reliable(self) -> bool:
+        """Whether `mean` and `std` can be quoted. A far or heavy tail spoils them, but not the intervals."""
+        return self._added_errors is None
+
     @cached_property
     def mean_error(self) -> float:
-        """The Monte Carlo error of `mean`."""
-        return self._estimates.error_of_mean(self.draws)
+        """The Monte Carlo error of `mean`, widened if that is unreliable."""
+        return math.hypot(self._estimates.mean_error, self.std * (self._added_errors or (0, 0))[0])
 
     @cached_property
     def std_error(self) -> float:
-        """The Monte Carlo error of `std`."""
+        """The Monte Carlo error of `std`, widened if that is unreliable."""
         if not self.std:
             return 0.0
         linear = self.std / 2 * self._estimates.error_of_mean(((self.draws - self.mean) / self.std) ** 2)
         # With two modes of about equal weight the linear term vanishes, and the mean's error enters squared.
-        return math.hypot(linear, 2 * self.mean_error**2 / self.std)
+        quadratic = 2 * self._estimates.mean_error**2 / self.std
+        return math.hypot(linear, quadratic, self.std * (self._added_errors or (0, 0))[1])
 
     @property
     def at_bound(self) -> bool:
@@ -202,11 +212,26 @@ def estimates_of(marginal: Marginal) -> Estimates:
     return marginal._estimates  # noqa: SLF001 - private, so that the working figures are no promise to users
 
 
+def spread_of(marginal: Marginal) -> float:
+    """The unit to measure a shift in: the rms, or half the central 68 % interval where that is unreliable."""
+    lower, upper = (0.0, 0.0) if marginal.moments_reliable else marginal.central_interval(0.68)
+    return (upper - lower) / 2 or marginal.std
+
+
+def is_seldom_passed(marginal: Marginal, level: float) -> bool:
+    """Whether too few effective draws lie beyond a quantile for it, or its error, to be trusted."""
+    end = marginal.quantile(level)
+    beyond = marginal.draws <= end if level < 0.5 else marginal.draws >= end
+    enough = FEWEST_BEYOND * beyond.size / np.count_nonzero(beyond)
+    return bool(min(diagnostics.tail_ess(beyond, enough), estimates_of(marginal).ess_limit) < enough)
+
+
 def marginal_figures(
     marginal: Marginal, probabilities: Sequence[float], limit_probability: float
 ) -> dict[str, Any]:
     names = (
         "name bounds mean mean_error std std_error median mode ess r_hat at_bound bound_reached unconstrained"
+        " moments_reliable"
     )
     limits = {
         "probability": limit_probability,
@@ -253,6 +278,12 @@ def marginal_blocks(
         Table(header, rows),
         Table(["parameter", "probability", "central interval", "smallest intervals"], intervals, labels=4),
     ]
+    if not all(marginal.moments_reliable for marginal in marginals):
+        blocks.append("? Unreliable, because of a far or heavy tail. So are that quantity's correlations.")
+    if any(row[1].endswith("!") for row in intervals):
+        blocks.append(
+            f"! Unreliable: fewer than {FEWEST_BEYOND} effective draws lie beyond an end. More are needed."
+        )
     blocks += [line for marginal in marginals if (line := _modes_line(marginal))]
     if far := [m.name for m in marginals if abs(mode.get(m.name, m.mean) - m.mean) > FAR_MODE * m.std > 0]:
         blocks.append(
@@ -286,10 +317,11 @@ def _share(probability: float, error: float) -> str:
 
 
 def _figures_row(marginal: Marginal, global_mode: float) -> list[str]:
-    places = (global_mode, marginal.mode, marginal.median, marginal.mean, marginal.std)
+    width, mark = estimates_of(marginal).width, "" if marginal.moments_reliable else " ?"
     return [
         marginal.name,
-        *(format_value(value, estimates_of(marginal).width) for value in places),
+        *(format_value(value, width) for value in (global_mode, marginal.mode, marginal.median)),
+        *(format_value(value, width) + mark for value in (marginal.mean, marginal.std)),
         format_value(marginal.mean_error, marginal.mean_error, 1),
         f"{marginal.ess:,.0f}" if math.isfinite(marginal.ess) else "-",
         format_value(marginal.r_hat, 0.01),
@@ -305,7 +337,14 @@ def _interval_rows(
         limit, error = marginal.quantile(level), marginal.quantile_error(level)
         text = f"{marginal.name} {'<' if side == 'lower' else '>'} {format_value(limit, width)}"
         remark = f"limit: mode at the {side} bound (MC error {format_value(error, error, 1)})"
-        return [[marginal.name, format_percent(limit_probability), text, remark]]
+        return [
+            [
+                marginal.name,
+                format_percent(limit_probability) + " !" * is_seldom_passed(marginal, level),
+                text,
+                remark,
+            ]
+        ]
     rows: list[list[str]] = []
     for p in probabilities:
         pieces = [interval_text(piece, width) for piece in marginal.smallest_intervals(p)]
@@ -314,6 +353,7 @@ def _interval_rows(
             for begin in range(0, len(pieces), PIECES_IN_A_ROW)
         )
         central = interval_text(marginal.central_interval(p), width)
-        rows.append(["" if rows else marginal.name, format_percent(p), central, first])
+        mark = " !" * any(is_seldom_passed(marginal, (1 + sign * p) / 2) for sign in (-1, 1))
+        rows.append(["" if rows else marginal.name, format_percent(p) + mark, central, first])
         rows += [["", "", "", f"and {text}"] for text in more]
     return rows

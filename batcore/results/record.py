@@ -14,7 +14,7 @@ from batcore.model.layout import Layout
 from batcore.model.model import Model
 from batcore.model.priors import Prior
 from batcore.results.evidence import Evidence
-from batcore.results.findings import Finding, from_sentences
+from batcore.results.findings import Finding, added_errors, from_sentences
 from batcore.results.marginal import Marginal
 from batcore.results.p_value import PValue
 from batcore.results.weighted import Weighted
@@ -107,9 +107,8 @@ class Record:
         name, index = elements[label]
         lower, upper = self.bounds.get(label, (-math.inf, math.inf))
         limit = self.ess_limits.get(label, math.inf)
-        return Marginal(
-            label, _element(self.draws[name], index), (lower, upper), self.priors.get(name), index, limit
-        )
+        draws, prior = _element(self.draws[name], index), self.priors.get(name)
+        return Marginal(label, draws, (lower, upper), prior, index, limit, added_errors(self.findings, label))
 
 
 def _element(values: Any, index: tuple[int, ...]) -> Array:

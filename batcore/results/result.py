@@ -9,10 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from batcore.errors import DataError, InputError
+from batcore.model.arguments import arguments_of
 from batcore.model.layout import Layout
 from batcore.results.band import Band, make_band
 from batcore.results.display import Answer, Block, blocks_of
 from batcore.results.evidence import Evidence
+from batcore.results.findings import Finding, added_errors, note, some_of, spoiling_moments
 from batcore.results.foreign_draws import judged_draws
 from batcore.results.joint import Joint
 from batcore.results.marginal import LIMIT_PROBABILITY, PROBABILITIES
@@ -20,6 +22,7 @@ from batcore.results.p_value import PValue
 from batcore.results.propagation import at_each_draw
 from batcore.results.record import (
     Record,
+    columns_of,
     correlation_of,
     fields_of,
     layout_of,
@@ -27,6 +30,7 @@ from batcore.results.record import (
 )
 from batcore.results.reweighting import reweight
 from batcore.results.summary import Summary, result_figures
+from batcore.results.tails import judge_tails
 from batcore.stats.frozen import seal
 from batcore.stats.probability import check_probability
 from batcore.stats.types import Array
@@ -134,12 +138,15 @@ class Result(Record, Answer):
             if all(known in mode for known in result.draws):
                 at_mode = {known: np.asarray(mode[known])[None] for known in result.draws}
                 mode[name] = at_each_draw(function, at_mode, result.fixed)[0]
-            limits = dict(result.ess_limits)
+            labels, limits = Layout({name: values.shape[2:]}).labels, dict(result.ess_limits)
             if limits:
-                limits |= dict.fromkeys(Layout({name: values.shape[2:]}).labels, max(limits.values()))
-            result = dataclasses.replace(
+                limits |= dict.fromkeys(labels, max(limits.values()))
+            derived = dataclasses.replace(
                 result, draws={**result.draws, name: seal(values)}, mode=mode, ess_limits=limits
             )
+            columns = columns_of(Record({name: values}))
+            found = [*judge_tails(columns, limits), *_inherited(result, function, columns)]
+            result = dataclasses.replace(derived, findings=(*result.findings, *found))
         return result
 
     def probability(self, function: Callable[..., Any]) -> float:
@@ -173,7 +180,8 @@ class Result(Record, Answer):
         Raises
         ------
         InputError
-            If the draws do not cover a new prior: it reaches beyond the old one, or too few draws remain.
+            If the draws do not cover a new prior: it reaches beyond the old one, too few draws remain, or it
+            opens a mode where there are none. To look for that, the model's likelihood is called.
         """
         return reweight(self, priors)
 
@@ -205,6 +213,24 @@ class Result(Record, Answer):
 
     def _blocks(self) -> list[Block]:
         return blocks_of(self.summary())
+
+
+def _inherited(result: Record, function: Callable[..., Any], columns: Mapping[str, Array]) -> list[Finding]:
+    """A far tail that the draws lack is lacking in a function of them too, unless that is a mere condition."""
+    takes, far = (
+        arguments_of(function).accepts,
+        [found for found in result.findings if found.code == "far_tail"],
+    )
+    spoilt = {
+        label: errors
+        for label, (name, _) in (layout_of(result).elements if far else {}).items()
+        if takes(name) and (errors := added_errors(far, label))
+    }
+    labels = [label for label, chains in columns.items() if spoilt and not np.isin(chains, (0, 1)).all()]
+    if not labels:
+        return []
+    text = f"The mean and rms of {some_of(labels)} are unreliable, because of the far tail in {some_of(list(spoilt))}."
+    return [spoiling_moments(note("far_tail", text), dict.fromkeys(labels, max(spoilt.values())))]
 
 
 def _evaluate(result: Record, function: Callable[..., Any], what: str) -> Array:

@@ -15,14 +15,15 @@ import numpy as np
 from batcore.errors import InputError, UnknownNameError, suggest
 from batcore.model.model import Model, parameters_of
 from batcore.model.priors import Prior, as_prior
+from batcore.results.coverage import Opening
 from batcore.results.evidence import Evidence
-from batcore.results.findings import distinct, note
+from batcore.results.findings import Finding, distinct, note
 from batcore.results.marginal import estimates_of
-from batcore.results.record import Record, columns_of, layout_of, shape_of
-from batcore.results.verdict import FEWEST_ESS, judge
+from batcore.results.record import Record, layout_of, shape_of
+from batcore.results.verdict import judge_draws
 from batcore.results.weighted import Weighted
 from batcore.stats.ascent import polish
-from batcore.stats.diagnostics import mean_ess, weights_ess
+from batcore.stats.diagnostics import FEWEST_ESS, mean_ess, weights_ess
 from batcore.stats.frozen import seal
 from batcore.stats.types import Array
 from batcore.stats.weights import HEAVIEST_TAIL, resample, tail_shape
@@ -47,6 +48,7 @@ def reweight(result: AnyRecord, given: Mapping[str, Any]) -> AnyRecord:
     )
     log_posterior = None if result.log_posterior is None else result.log_posterior + log_ratio
     model = None if result.model is None else result.model.replace(priors=new)
+    unchecked = _check_opening(result, new, model) if new else []
     bounds = dict(result.bounds)
     for label, (name, index) in layout_of(result).elements.items():
         if name in new:
@@ -66,12 +68,30 @@ def reweight(result: AnyRecord, given: Mapping[str, Any]) -> AnyRecord:
         ess_limits=ess_limits,
     )
     # The run's own problems stand, and make new ones of the same draws redundant.
-    judged = judge(columns_of(changed, sampled_only=True), ess_limits)
-    judged = [finding for finding in judged if result.converged or not finding.is_problem]
+    judged = [finding for finding in judge_draws(changed) if result.converged or not finding.is_problem]
+    kept = [finding for finding in result.findings if finding.code not in ("heavy_tail", "tail_ess")]
     origin = f"Reweighted to {', '.join(f'{name} ~ {prior!r}' for name, prior in new.items())}."
-    return dataclasses.replace(
-        changed, findings=distinct([*result.findings, note("reweighted", origin), *judged])
-    )
+    findings = distinct([*kept, note("reweighted", origin), *unchecked, *judged])
+    return dataclasses.replace(changed, findings=findings)
+
+
+def _check_opening(result: Record, new: Mapping[str, Prior], model: Model | None) -> list[Finding]:
+    opening, names = Opening(result, new), ", ".join(map(repr, new))
+    if not opening.exists:
+        return []
+    if model is None:
+        text = (
+            f"The new prior of {names} is far above the old one where no draw lies. Without the model, a mode there "
+            "cannot be ruled out: use load(path, model=model)."
+        )
+        return [note("reweighted", text)]
+    if opened := opening.weigh(model):
+        raise InputError(
+            f"The draws do not cover the new prior of {names}: it puts {100 * opened.share:.0f} % of the posterior or "
+            f"more near {parameters_of(model).layout.describe(opened.point, digits=4)}, where none of them lies. "
+            "Sample again with the new prior."
+        )
+    return []
 
 
 def _covered_prior(result: Record, name: str, given: Any) -> Prior:

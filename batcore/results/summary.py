@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from batcore.results.display import Answer, Block, Heading, Table, as_text, blocks_of, plain
+from batcore.results.findings import Finding
 from batcore.results.marginal import marginal_blocks, marginal_figures
 from batcore.results.record import Record, correlation_of, mode_by_label, shape_of
 from batcore.stats.rounding import format_value
@@ -57,7 +58,10 @@ def result_figures(
                 label: marginal_figures(result[label], probabilities, limit_probability)
                 for label in result.names
             },
-            "findings": [dataclasses.asdict(finding) for finding in result.findings],
+            "findings": [
+                {part.name: getattr(found, part.name) for part in dataclasses.fields(Finding)}
+                for found in result.findings
+            ],
             "correlation": correlation_of(result),
             "priors": {name: repr(prior) for name, prior in result.priors.items()},
         }

@@ -3,15 +3,25 @@
 import math
 from collections.abc import Mapping
 
-from batcore.results.findings import Finding, note, problem
+import numpy as np
+
+from batcore.results.findings import Finding, note, problem, some_of
+from batcore.results.record import Record, columns_of
+from batcore.results.tails import judge_tails
 from batcore.stats import diagnostics
+from batcore.stats.diagnostics import FEWEST_DRAWS, FEWEST_ESS, GOOD_ESS, GOOD_R_HAT, WORST_R_HAT
 from batcore.stats.types import Array
 
-# Vehtari et al. (2021), Bayesian Analysis 16, 667, ask for the good values. The others are our limits of what
-# is usable: with 100 effective draws, a mean is known to a tenth of the rms.
-WORST_R_HAT, GOOD_R_HAT = 1.05, 1.01
-FEWEST_ESS, GOOD_ESS = 100, 400
-FEWEST_DRAWS = 8  # In a chain. Each half needs four for an autocorrelation.
+
+def judge_draws(record: Record) -> list[Finding]:
+    """All that the draws show by themselves. A derived quantity gets only the notes on its tails."""
+    columns = columns_of(record)
+    # Without priors, a constant among others is a fixed parameter and no stuck chain.
+    sampled = columns_of(record, sampled_only=True) or {
+        label: c for label, c in columns.items() if np.ptp(c) > 0
+    }
+    found = judge(sampled or columns, record.ess_limits)
+    return found + judge_tails(columns, record.ess_limits, found)
 
 
 def judge(columns: Mapping[str, Array], ess_limits: Mapping[str, float]) -> list[Finding]:
@@ -29,7 +39,7 @@ def judge(columns: Mapping[str, Array], ess_limits: Mapping[str, float]) -> list
         if math.isnan(r_hats[label]) or math.isnan(sizes[label]):
             stuck.append(label)
             del r_hats[label], sizes[label]
-    found = [problem("stuck", f"The chains never moved in {_some(stuck)}.", *stuck)] if stuck else []
+    found = [problem("stuck", f"The chains never moved in {some_of(stuck)}.", *stuck)] if stuck else []
     return found + _disagreement(r_hats) + _few_draws(sizes)
 
 
@@ -54,9 +64,5 @@ def _few_draws(sizes: Mapping[str, float]) -> list[Finding]:
     return [note("ess", f"The {found}, below {GOOD_ESS}. More draws are advised.", *low)]
 
 
-def _some(labels: list[str]) -> str:
-    return ", ".join(labels[:4]) + (f" and {len(labels) - 4} more" if len(labels) > 4 else "")
-
-
 def _also(labels: list[str]) -> str:
-    return f" (also for {_some(labels)})" if labels else ""
+    return f" (also for {some_of(labels)})" if labels else ""

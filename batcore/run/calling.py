@@ -29,7 +29,8 @@ def find_backend(
     if twice := set(options or {}) & set(keywords):
         raise InputError(f"The option {min(twice)!r} is given both as a keyword and in options.")
     merged = {**(options or {}), **keywords}
-    backend.check_options(merged, [name for name in getattr(verb, "__kwdefaults__", {}) if name != "options"])
+    own = [name for name in getattr(verb, "__kwdefaults__", {}) if name != "options" and name[0] != "_"]
+    backend.check_options(merged, own)
     return backend, merged
 
 

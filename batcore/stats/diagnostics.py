@@ -12,10 +12,17 @@ import numpy as np
 
 from batcore.stats.types import Array
 
+# Vehtari et al. ask for the good values. The others are our limits of what
+# is usable: with 100 effective draws, a mean is known to a tenth of the rms.
+WORST_R_HAT, GOOD_R_HAT = 1.05, 1.01
+FEWEST_ESS, GOOD_ESS = 100, 400
+FEWEST_DRAWS = 8  # In a chain. Each half needs four for an autocorrelation.
 # Longer chains are averaged in blocks first, which keeps the error of a mean and saves the time of long FFTs.
 LONGEST_SERIES = 100_000
 # Enough for an R-hat that is within a few per cent of that of all the draws.
 JUDGED_DRAWS = 8_000
+# The scatter of this many batch means gives a rough ESS, good to 20 %, in a tenth of the time.
+ROUGH_BATCHES = 64
 
 
 def array_stats() -> Any:
@@ -57,6 +64,20 @@ def bulk_ess(chains: Array) -> float:
     True
     """
     return mean_ess(_normal_scores(chains))
+
+
+def tail_ess(in_tail: Array, enough: float) -> float:
+    """Return the ESS of the indicator that a draw lies in a tail; or a rough one, if that is well above `enough`."""
+    share, length = in_tail.mean(), in_tail.shape[1] // max(ROUGH_BATCHES // len(in_tail), 1)
+    if not 0 < share < 1:
+        return math.inf
+    if length:
+        means = in_tail[:, : in_tail.shape[1] // length * length].reshape(-1, length).mean(axis=1)
+        rough = means.size * share * (1 - share) / max(means.var(), 1e-300)
+        # Batches that are shorter than a visit give about their own number, whatever the truth.
+        if rough > 2 * max(enough, 2 * means.size):
+            return float(rough)
+    return float(np.nan_to_num(mean_ess(in_tail, JUDGED_DRAWS), nan=np.inf, posinf=np.inf))
 
 
 def r_hat(chains: Array) -> float:

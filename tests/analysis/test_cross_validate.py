@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -121,3 +122,89 @@ def test_bad_input_is_refused():
         bat.cross_validate({"a": run(rng), "b": bat.Result.from_draws({"z": rng.normal(size=99)})})
     with pytest.raises(bat.LikelihoodError, match="NaN"):
         bat.cross_validate(bat.Model(lambda x: np.log(x), {"x": (-1, 1)}, compile=False))
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        lambda u, v, sign: sign * 0.9 * u + np.sqrt(0.19) * v,
+        lambda u, v, sign: np.sign(v) * np.abs(u) if sign > 0 else v,
+        lambda u, v, sign: sign * np.abs(v) * np.sign(np.abs(u) - stats.norm.ppf(0.75)),
+    ],
+    ids=["opposite correlations", "a cross", "opposite bends"],
+)
+def test_equal_marginals_with_another_dependence_disagree(second):
+    rng = np.random.default_rng(1)
+    results = {}
+    for sign in (1, -1):
+        u, v = rng.normal(size=(2, 4, 1000))
+        results[sign] = bat.Result.from_draws(
+            {"others": rng.normal(size=(4, 1000, 5)), "x": u, "y": second(u, v, sign)}
+        )
+    check = bat.cross_validate(results)
+    large = {f["statistic"] for f in check.to_dict()["figures"] if f["difference"] > check.threshold}
+    assert check.verdict == "disagree" and large == {"rank correlation"}
+
+
+def test_moments_that_do_not_exist_are_not_compared():
+    rng = np.random.default_rng(1)
+    runs = [run(rng, mean, draws=4000).derive(inverse=lambda x: 1 / x) for mean in (1, 1, 1, 1)]
+    check = bat.cross_validate(dict(enumerate(runs)))
+    compared = {f["statistic"] for f in check.to_dict()["figures"] if f["parameter"] == "inverse"}
+    assert check.verdict == "agree" and "50 % quantile" in compared and not compared & {"mean", "rms"}
+
+
+@pytest.mark.parametrize(
+    "draw", [lambda z: z + 0.7, lambda z: 1.6 * z, np.abs], ids=["shifted", "wide", "half"]
+)
+def test_engines_that_agree_on_wrong_draws_contradict_the_function(offer, draw):
+    offer(wrong=lambda target, rng: Draws(draw(rng.normal(size=(4, 1000, 1)))))
+    check = bat.cross_validate(bat.Model(MODEL.likelihood, MODEL.priors), ["wrong", "wrong"], seed=1)
+    assert check.verdict == "disagree" and len(check.contradictions) == 2 and "Metropolis step" in str(check)
+
+
+def test_a_stored_log_posterior_that_is_not_the_functions_is_caught(offer):
+    offer(good=engine())
+    results = {seed: bat.sample(MODEL, "good", seed=seed) for seed in (1, 2)}
+    check = bat.cross_validate(results)
+    assert check.verdict == "agree" and "own function: 1, 2." in str(check) and check.independent is None
+    other = bat.Model(lambda x: -0.5 * x**2 - (x > 3), MODEL.priors)
+    check = bat.cross_validate({label: dataclasses.replace(r, model=other) for label, r in results.items()})
+    assert check.verdict == "disagree" and "and the run has" in check.contradictions[0]
+
+
+def test_a_function_with_random_values_contradicts_nothing(offer):
+    offer(good=engine())
+    noise = np.random.default_rng(1)
+    noisy = bat.Model(lambda x: -0.5 * x**2 + 0.1 * noise.normal(), MODEL.priors, compile=False)
+    results = {
+        seed: dataclasses.replace(bat.sample(MODEL, "good", seed=seed), model=noisy) for seed in (1, 2)
+    }
+    check = bat.cross_validate(results)
+    assert check.verdict == "agree" and "own function" not in str(check)
+
+
+def test_one_engine_starts_without_the_shared_search_unless_it_needs_it(offer):
+    found = []
+
+    def searching(target, rng):
+        found.append(len(target.find_peaks(rng)))
+        return engine()(target, rng)
+
+    def needy(target, rng):
+        return engine(problems=[] if target.find_peaks(rng) else ["It is lost."])(target, rng)
+
+    offer(searching=searching, needy=needy, plain=engine())
+    check = bat.cross_validate(MODEL, ["searching", "searching"], seed=1)
+    assert found == [1, 0] and check.independent == ("searching 2",) and "peaks: searching 2." in str(check)
+    assert (
+        bat.cross_validate(MODEL, ["plain", "searching"], seed=1).independent == ("plain",) and found[-1] == 1
+    )
+    check = bat.cross_validate(MODEL, ["searching", "needy"], seed=1)
+    assert (check.verdict, check.independent) == ("agree", ()) and "may miss the same mode" in str(check)
+
+
+def test_mixture_converges_without_the_shared_search():
+    model = bat.Model(MODEL.likelihood, MODEL.priors)
+    check = bat.cross_validate(model, ["mixture", "mixture"], draws=2000, seed=1)
+    assert (check.verdict, check.independent) == ("agree", ("mixture 2",))

@@ -54,7 +54,7 @@ def plateau_sampler(share):
     return sampler
 
 
-@pytest.mark.parametrize(("level", "is_problem"), [(1e-6, True), (3e-8, False)])
+@pytest.mark.parametrize(("level", "is_problem"), [(3e-4, True), (1e-6, False), (3e-8, False)])
 def test_a_light_region_that_would_widen_the_rms_is_reported(offer, recwarn, level, is_problem):
     share = 1 / (1 + np.sqrt(2 * np.pi) / (400 * level))
     widening = 100 * (np.sqrt(1 - share + share * 200**2 / 3) - 1)
@@ -62,6 +62,8 @@ def test_a_light_region_that_would_widen_the_rms_is_reported(offer, recwarn, lev
     result = bat.sample(plateau(level), "near", seed=1)
     (text,) = result.problems if is_problem else result.notes
     assert result.converged != is_problem and len(recwarn) == is_problem and "far out in x" in text
+    assert result["y"].moments_reliable and not result["x"].moments_reliable
+    assert result["x"].std_error == pytest.approx(widening / 100, rel=0.15, abs=0.005)
     assert float(text.split("by about ")[1].split()[0]) == pytest.approx(widening, rel=0.15, abs=0.5)
 
 

@@ -10,7 +10,7 @@ from reference import PROJECT
 
 def test_the_page_explains_each_code_as_the_table_does():
     lines = (PROJECT / "docs" / "not-converged.md").read_text().splitlines()
-    rows = [line.replace("`", "").strip("| ").split(" | ") for line in lines if line.startswith("| `")]
+    rows = [line.replace("`", "").strip("| ").split(" | ") for line in lines if re.match(r"\| `\w", line)]
     assert {code: (meaning, advice) for code, meaning, _, _, advice in rows} == CODES
     assert len(rows) == len(CODES)
 

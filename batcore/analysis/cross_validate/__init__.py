@@ -1,11 +1,13 @@
 """The verb `cross_validate`."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from batcore.analysis.cross_validate.agreement import NEEDED_SHIFT, POWER, compare_results, relative_error
+from batcore.analysis.cross_validate.own_function import contradiction
 from batcore.analysis.sample import sample
 from batcore.errors import (
     BackendError,
@@ -18,6 +20,7 @@ from batcore.errors import (
     warn,
 )
 from batcore.model.model import Model, require_model
+from batcore.plugin.posterior import SharedSearch
 from batcore.plugin.registry import registry
 from batcore.results.cross_validation import CrossValidation
 from batcore.results.result import Result
@@ -28,6 +31,8 @@ from batcore.run.seeds import resolve_seed, stream
 LONGEST_RERUN = 12
 # A short run's errors are rough, so the longer one is this much longer than they call for.
 MARGIN = 1.6
+# Sets the random stream that checks an engine's draws apart from the engine's own.
+CHECK_OF_DRAWS = 1
 
 
 def cross_validate(
@@ -43,8 +48,10 @@ def cross_validate(
 ) -> CrossValidation:
     """Sample one model with several engines, and say whether they agree.
 
-    Means, widths, tail quantiles, the shares of separate modes and evidences are compared in units of their
-    Monte Carlo errors. An engine that crashes is listed, and the others go on.
+    Means, widths, tail quantiles, the shares of separate modes, correlations and evidences are compared in units of
+    their Monte Carlo errors. So that the engines cannot agree on a fault that they share, each one's draws are checked
+    against the model's own function, and one starts without the search for peaks. An engine that crashes is listed,
+    and the others go on.
 
     Parameters
     ----------
@@ -68,22 +75,42 @@ def cross_validate(
     if isinstance(model, Mapping):
         if backends is not None or len(model) < 2 or not all(isinstance(r, Result) for r in model.values()):
             raise InputError("Give a model and backends, or else a dict of two or more results by label.")
-        return compare_results({str(label): result for label, result in model.items()}, {})
+        answer = compare_results({str(label): result for label, result in model.items()}, {})
+        return _with_own_function(answer, 0 if seed is None else resolve_seed(seed))
     model, seed = require_model(model), resolve_seed(seed)
     calls = _calls(backends, options or {}, {"chains": chains, "draws": draws}, seed)
     results: dict[str, Result] = {}
     errors: dict[str, Exception] = {}
+    is_independent: dict[str, bool] = {}
+    kept_from_search: set[str] = set()
     with open_pool(workers, executor) as pool, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
 
         def run(label: str, **changes: Any) -> None:
+            search = SharedSearch(is_allowed=label not in kept_from_search)
             try:
-                results[label] = sample(model, executor=pool, **calls[label] | changes)
+                results[label] = sample(model, executor=pool, _search=search, **calls[label] | changes)
+                errors.pop(label, None)
             except Exception as error:
                 errors[label] = error
+            else:
+                is_given = any(calls[label].get(name) is not None for name in ("start", "checkpoint"))
+                is_independent[label] = not (is_given or (search.was_asked and search.is_allowed))
+            if (
+                search.was_asked
+                and not search.is_allowed
+                and not (label in results and results[label].converged)
+            ):
+                # The engine needs the search here. Its verdict is worth more than its independence.
+                kept_from_search.remove(label)
+                run(label, **changes)
 
-        for label in calls:
+        *first, last = calls
+        for label in first:
             run(label)
+        if not any(is_independent.values()):
+            kept_from_search.add(last)
+        run(last)
         if not results and all(
             isinstance(e, LikelihoodError | InputError | CompileError) for e in errors.values()
         ):
@@ -101,7 +128,25 @@ def cross_validate(
         if issubclass(w.category, BatWarning) and w.category is not ConvergenceWarning
     }.values():
         warn(str(warning.message), warning.category)  # type: ignore[arg-type]
-    return answer
+    independent = tuple(label for label in results if is_independent[label])
+    return _with_own_function(dataclasses.replace(answer, independent=independent), seed)
+
+
+def _with_own_function(answer: CrossValidation, seed: int) -> CrossValidation:
+    found = {
+        label: contradiction(result, result.model, stream(seed, index, CHECK_OF_DRAWS))
+        for index, (label, result) in enumerate(answer.results.items())
+        if result.converged and result.model is not None
+    }
+    against = tuple(
+        f"{label} contradicts the model's own function. {text}" for label, text in found.items() if text
+    )
+    return dataclasses.replace(
+        answer,
+        verdict="disagree" if against else answer.verdict,
+        contradictions=against,
+        _confirmed=tuple(label for label, text in found.items() if text == ""),
+    )
 
 
 def _calls(

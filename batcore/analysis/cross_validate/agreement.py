@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from batcore.analysis.cross_validate.dependence import comparisons, dependence_figures
 from batcore.errors import InputError
 from batcore.results.cross_validation import CrossValidation, Figure
-from batcore.results.marginal import Marginal, estimates_of
+from batcore.results.marginal import Marginal, estimates_of, is_seldom_passed, spread_of
 from batcore.results.record import columns_of
 from batcore.results.result import Result
-from batcore.stats.rounding import format_value
+from batcore.stats.rounding import format_percent, format_value
 
 # The promise is 1 %. The margin is for the Monte Carlo errors being estimates themselves.
 FALSE_ALARMS = 0.001
-NEEDED_SHIFT = 0.25
+FALSE_ALARMS_OF_CORRELATIONS = 0.0002
+NEEDED_SHIFT = 0.25  # In standard deviations. It changes the digits that a paper would print.
 # A shift this many errors beyond the threshold shows in 95 % of runs.
 POWER = 1.645
 MOST_MODES = 8
@@ -25,9 +27,8 @@ MOST_MODES = 8
 
 def compare_results(results: Mapping[str, Result], failures: Mapping[str, str]) -> CrossValidation:
     converged = {label: result for label, result in results.items() if result.converged}
-    figures = [
-        figure for name in _shared_names(results) for figure in _figures(name, results, converged or results)
-    ]
+    names = _shared_names(results)
+    figures = [figure for name in names for figure in _figures(name, results, converged or results)]
     evidences = {
         label: r.evidence
         for label, r in results.items()
@@ -39,7 +40,10 @@ def compare_results(results: Mapping[str, Result], failures: Mapping[str, str]) 
         )
         figures.append(Figure("evidence", "ln Z", values, errors))
     pairs = list(itertools.combinations(converged, 2))
-    threshold = -statistics.NormalDist().inv_cdf(FALSE_ALARMS / 2 / max(len(pairs) * len(figures), 1))
+    threshold = _threshold(FALSE_ALARMS, len(pairs) * len(figures))
+    # The correlations are many. They must pass a higher bar of their own, so that the other figures lose no power.
+    bar = _threshold(FALSE_ALARMS_OF_CORRELATIONS, len(pairs) * comparisons(names))
+    figures += dependence_figures(names, results, converged or results, max(bar / threshold, 1))
     largest = {frozenset(pair): max(abs(figure.difference(*pair)) for figure in figures) for pair in pairs}
     shift = max((detectable_shift(label, converged, threshold) for label in converged), default=math.inf)
     verdict: Any = "agree" if shift <= NEEDED_SHIFT else "inconclusive"
@@ -55,6 +59,11 @@ def compare_results(results: Mapping[str, Result], failures: Mapping[str, str]) 
     )
 
 
+def _threshold(false_alarms: float, count: int) -> float:
+    """Bonferroni's: in standard errors, what chance exceeds this often in any of so many comparisons."""
+    return -statistics.NormalDist().inv_cdf(false_alarms / 2 / max(count, 1))
+
+
 def detectable_shift(label: str, results: Mapping[str, Result], threshold: float) -> float:
     """The shift in this engine's least precise mean that would show beside the most precise other engine."""
     shifts = [0.0] if len(results) > 1 else [math.inf]
@@ -65,7 +74,9 @@ def detectable_shift(label: str, results: Mapping[str, Result], threshold: float
 
 
 def relative_error(marginal: Marginal) -> float:
-    return float(np.nan_to_num(marginal.mean_error / marginal.std, nan=1.0)) if marginal.std else 0.0
+    """How well the marginal's position is known, in units of its width."""
+    error = marginal.mean_error if marginal.moments_reliable else marginal.quantile_error(0.5)
+    return float(np.nan_to_num(error / spread_of(marginal), nan=1.0)) if marginal.std else 0.0
 
 
 def _shared_names(results: Mapping[str, Result]) -> list[str]:
@@ -96,11 +107,23 @@ def _figures(name: str, results: Mapping[str, Result], trusted: Mapping[str, Res
             name, statistic, *({label: pair[part] for label, pair in found.items()} for part in (0, 1))
         )
 
-    figures = [
-        figure("mean", lambda m: (m.mean, m.mean_error)),
-        figure("rms", lambda m: (m.std, m.std_error)),
-        figure("5 % quantile", lambda m: (m.quantile(0.05), m.quantile_error(0.05))),
-        figure("95 % quantile", lambda m: (m.quantile(0.95), m.quantile_error(0.95))),
+    def quantile(level: float) -> Figure:
+        return figure(
+            f"{format_percent(level)} quantile", lambda m: (m.quantile(level), m.quantile_error(level))
+        )
+
+    # A tail that spoils one engine's moments is there for all, even for one whose draws do not show it.
+    if all(result[name].moments_reliable for result in trusted.values()):
+        figures = [
+            figure("mean", lambda m: (m.mean, m.mean_error)),
+            figure("rms", lambda m: (m.std, m.std_error)),
+        ]
+    else:
+        figures = [quantile(0.16), quantile(0.5), quantile(0.84)]
+    figures += [
+        quantile(level)
+        for level in (0.05, 0.95)
+        if not any(is_seldom_passed(result[name], level) for result in trusted.values())
     ]
     guide = max(
         (result[name] for result in trusted.values()),

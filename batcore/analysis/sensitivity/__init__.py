@@ -1,5 +1,6 @@
 """The verb `sensitivity`."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
@@ -14,19 +15,22 @@ from batcore.errors import ConvergenceWarning, InputError, UnknownNameError, sug
 from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.priors import Prior
+from batcore.plugin.target import Target
+from batcore.results.coverage import Opened, Opening
 from batcore.results.evidence import Evidence
-from batcore.results.marginal import Marginal
+from batcore.results.marginal import Marginal, spread_of
 from batcore.results.result import Result
 from batcore.results.sensitivity import Sensitivity, Variation
 from batcore.run.calling import find_backend
 from batcore.run.repeats import quietly
-from batcore.run.seeds import PRIOR_DRAWS, resolve_seed, seed_of_run, stream
+from batcore.run.seeds import PRIOR_DRAWS, STARTS, resolve_seed, seed_of_run, stream
 from batcore.stats.types import Array
 
 # The new prior's density over the old one's, at draws by name.
 Ratio = Callable[[Mapping[str, Array]], Array]
 
-_FEWEST_KEPT = 0.02
+_FEWEST_KEPT = 0.02  # Kish's share of the draws that weights must leave.
+_NEARLY_ALL = 0.99  # With this share in an opened mode, the old one moves no limit.
 _PRIOR_DRAWS = 10_000
 
 
@@ -52,10 +56,11 @@ def sensitivity(
         Its posterior, from `sample`.
     priors
         In place of the defaults: new priors by name, which are changed together, or a list of such dicts.
-        The draws are reweighted if they cover the change. Otherwise, as for a wider prior, the model is
-        sampled again.
+        The draws are reweighted if they cover the change. Otherwise, as for a wider range or a prior that
+        opens another mode, the model is sampled again.
     backend
-        The sampler for that: by default the one that made `result`, with as many draws.
+        The sampler for that: by default the one that made `result`, with as many draws, but
+        "mixture" where a mode is opened or that one does not converge.
     seed
         As for `sample`.
 
@@ -107,8 +112,9 @@ class _Study:
             else f"{name} = {changed.fixed[name]}"
             for name in change
         )
-        if not self._covers(change):
-            return label, self._sampled(label, changed)
+        opened = self._opened(change, changed)
+        if opened or not self._covers(change):
+            return label, self._sampled(label, changed, opened)
         pairs = {name: (self._model.priors[name], changed.priors[name]) for name in change}
         return label, self.reweighted(label, partial(_density_ratio, pairs))
 
@@ -131,15 +137,43 @@ class _Study:
 
     def _covers(self, change: Mapping[str, Any]) -> bool:
         try:
-            self._result.reweight(change)
+            # The model is left out, since `_opened` has made the search that it would be used for.
+            dataclasses.replace(self._result, model=None).reweight(change)
         except InputError:
             return False
         return True
 
-    def _sampled(self, label: str, changed: Model) -> Variation:
+    def _opened(self, change: Mapping[str, Any], changed: Model) -> Opened | None:
+        """What the change opens where no draw lies. It is looked for with the full search for peaks."""
+        if parameters_of(changed).layout.shapes != parameters_of(self._model).layout.shapes:
+            return None
+        priors = {name: changed.priors[name] for name in change if name in changed.priors}
+        if len(priors) < len(change) or not (opening := Opening(self._result, priors)).exists:
+            return None
+        target = Target(changed)
+        peaks = target.find_peaks(stream(self._seed, STARTS))
+        return opening.weigh(changed, [target.unconstrained.to_points(peak.center) for peak in peaks])
+
+    def _new_run(self, changed: Model, seed: int, opened: Opened | None) -> Result:
+        settings, parameters = self._settings(), parameters_of(changed)
+        # Chains seldom pass between separate modes. Unless told otherwise, use the sampler that weighs them.
+        may_switch = (
+            self._backend is None and settings["backend"] != "mixture" and not parameters.priors.improper
+        )
+        if opened:
+            settings = {"backend": "mixture"} if may_switch else settings
+            if "start" in find_backend("sampler", settings["backend"], None, {})[0].keywords:
+                # With chains in both places, a sampler that cannot weigh them is found out.
+                far = parameters.layout.named(opened.point)
+                near = {name: self._result.draws[name][0, -1] for name in changed.priors}
+                settings["start"] = far if opened.share > _NEARLY_ALL else [far, near, far, near]
+        new = sample(changed, seed=seed, **settings)
+        return sample(changed, "mixture", seed=seed) if may_switch and not (opened or new.converged) else new
+
+    def _sampled(self, label: str, changed: Model, opened: Opened | None) -> Variation:
         self._runs += 1
         seed = seed_of_run(self._seed, self._runs)
-        new = sample(changed, seed=seed, **self._settings()) if changed.priors else None
+        new = self._new_run(changed, seed, opened) if changed.priors else None
         problems = list(new.problems) if new else []
         shift, error = math.nan, math.nan
         if not (parameters_of(self._model).priors.improper or parameters_of(changed).priors.improper):
@@ -236,5 +270,8 @@ def _product(by_element: Array) -> Array:
 
 def _pressed_side(marginal: Marginal) -> str | None:
     """A Gaussian posterior presses on a bound that is within about 1.7 standard deviations of its centre."""
-    near = [np.mean(np.abs(marginal.draws - bound) < 0.1 * marginal.std) > 0.01 for bound in marginal.bounds]
+    near = [
+        np.mean(np.abs(marginal.draws - bound) < 0.1 * spread_of(marginal)) > 0.01
+        for bound in marginal.bounds
+    ]
     return "both" if all(near) else "lower" if near[0] else "upper" if near[1] else None

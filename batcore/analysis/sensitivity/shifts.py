@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from batcore.results.marginal import Marginal
+from batcore.results.marginal import Marginal, spread_of
 from batcore.results.record import columns_of, shape_of
 from batcore.results.result import Result
 from batcore.results.sensitivity import Shift
@@ -32,7 +32,9 @@ def shifts_between(old: Result, new: Result) -> Iterator[Shift]:
         before, after = old[label], new[label]
         for quantity, level in reported_quantiles(before).items():
             error = math.hypot(before.quantile_error(level), after.quantile_error(level))
-            yield Shift(label, quantity, before.quantile(level), after.quantile(level), error, before.std)
+            yield Shift(
+                label, quantity, before.quantile(level), after.quantile(level), error, spread_of(before)
+            )
 
 
 class Reweighter:
@@ -68,7 +70,7 @@ class Reweighter:
                 quantities, marginal.quantile(levels), changes, errors, strict=True
             ):
                 yield Shift(
-                    label, quantity, float(before), float(before + change), float(error), marginal.std
+                    label, quantity, float(before), float(before + change), float(error), spread_of(marginal)
                 )
 
     def log_mean(self, weights: Array) -> tuple[float, float]:

@@ -106,6 +106,8 @@ def mixture_around(target: Target, peaks: Sequence[Peak]) -> StudentMixture:
     >>> mixture_around(target, target.find_peaks(np.random.default_rng(1))).centers.round(2)
     array([[0.99]])
     """
+    if not peaks:  # The prior stands in.
+        return StudentMixture(np.ones(1), np.zeros((1, target.dim)), np.eye(target.dim)[None])
 
     def moved(z: Array) -> Array:
         return target.standard_normal.from_points(target.unconstrained.to_points(z))

@@ -2,7 +2,8 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from batcore.errors import BatError, FileError
 from batcore.model.priors import prior_from_dict
 from batcore.results.display import plain
 from batcore.results.evidence import Evidence
-from batcore.results.findings import Finding, from_sentences
+from batcore.results.findings import Finding, from_sentences, spoiling_moments
 from batcore.results.p_value import PValue
-from batcore.results.record import Record
+from batcore.results.record import Record, columns_of
+from batcore.results.tails import judge_tails
+from batcore.stats.types import Array
 from batcore.version import __version__
 
 FORMAT_VERSION = 1
@@ -63,7 +66,7 @@ def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Re
         priors = {name: prior_from_dict(prior) for name, prior in description["priors"].items()}
     except BatError as error:
         raise FileError(f"{source} is damaged. {error}") from error
-    return Record(
+    record = Record(
         **arrays,
         **{key: description[key] for key in ("name", "ess_limits", "info")},
         findings=stored_findings(description),
@@ -74,16 +77,33 @@ def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Re
         evidence=evidence and Evidence(**_known_fields(Evidence, evidence)),
         p_value=p_value and PValue(**_known_fields(PValue, p_value)),
     )
+    if "findings" in description:
+        return record
+    # A file without findings was written before tails were judged.
+    tails = judge_tails(columns_of(record), record.ess_limits) if record.converged else []
+    return dataclasses.replace(record, findings=(*record.findings, *tails))
 
 
 def stored_findings(description: Mapping[str, Any]) -> tuple[Finding, ...]:
     """The key "findings" is optional. Without it there are only the sentences."""
     if "findings" not in description:
         return from_sentences(description.get("problems", ()), description.get("notes", ()))
-    return tuple(
-        Finding(**_known_fields(Finding, stored | {"quantities": tuple(stored["quantities"])}))
-        for stored in description["findings"]
-    )
+    return tuple(map(_as_finding, description["findings"]))
+
+
+def checksum(arrays: Iterable[Array]) -> int:
+    """Shows whether another program has changed the draws, which a format's own checksums cannot."""
+    total = 0
+    for values in arrays:
+        total = zlib.crc32(np.ascontiguousarray(values, dtype="<f8").data, total)
+    return total
+
+
+def _as_finding(stored: dict[str, Any]) -> Finding:
+    finding = Finding(**_known_fields(Finding, stored | {"quantities": tuple(stored["quantities"])}))
+    if "errors" not in stored:
+        return finding
+    return spoiling_moments(finding, dict(zip(finding.quantities, map(tuple, stored["errors"]), strict=True)))
 
 
 def _as_plain_numbers(numbers: Any) -> Any:

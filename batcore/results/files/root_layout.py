@@ -6,7 +6,6 @@ draws of the run before into a folder.
 
 import itertools
 import math
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +20,7 @@ from batcore.io.opening import kind_of, read_bytes
 from batcore.io.root_objects import open_root
 from batcore.io.root_writing import make_axis, write_histogram, write_tree, writing_root
 from batcore.model.layout import Layout
-from batcore.results.files.description import describe, parse_description, rebuild
+from batcore.results.files.description import checksum, describe, parse_description, rebuild
 from batcore.results.files.root_summary import featured, with_row
 from batcore.results.record import Record
 from batcore.results.weighted import Weighted
@@ -68,7 +67,7 @@ def write_root(result: Record, path: Path, append: bool) -> None:
         file[DESCRIPTION] = describe(
             result,
             run=last.description["run"] + 1 if last else 0,
-            checksum=_checksum(result.draws),
+            checksum=checksum(result.draws.values()),
             branches=branches,
             statistics=statistics,
             histograms=_write_histograms(file, columns, featured(result), branches),
@@ -86,9 +85,12 @@ def read_root(file: Any, run: str | None, source: object) -> Record:
         description = parse_description(str(file[DESCRIPTION]), source)
     branches = description["branches"]
 
+    changed = FileError(f"{source} is damaged or was edited: its draws are not those that were saved.")
+    if file["chains"].num_entries != math.prod(next(iter(description["shapes"].values()))[:2]):
+        raise changed
     draws, figures = _arrays(file["chains"], description["shapes"], branches, source)
-    if _checksum(draws) != description["checksum"]:
-        raise FileError(f"{source} is damaged: its draws are not those that were saved.")
+    if checksum(draws.values()) != description["checksum"]:
+        raise changed
     weighted = None
     if shapes := description["weighted_shapes"]:
         originals, own = _arrays(file["weighted"], shapes, branches, source)
@@ -123,14 +125,6 @@ def _move_to_folder(file: Any, last: _LastRun) -> None:
     folder[DESCRIPTION] = last.text
     for name, content in last.trees.items():
         write_tree(folder, name, _TITLES[name], content)
-
-
-def _checksum(draws: Mapping[str, Array]) -> int:
-    """ROOT has none for data that do not compress, as random numbers do not."""
-    checksum = 0
-    for values in draws.values():
-        checksum = zlib.crc32(np.ascontiguousarray(values, dtype="<f8").data, checksum)
-    return checksum
 
 
 def _branches(tree: Any) -> dict[str, Array]:

@@ -61,6 +61,7 @@ def _parameter_figures(result: Record, branches: Mapping[str, str]) -> dict[str,
             **{f"q{percent:02}": marginal.quantile(percent / 100) for percent in _PERCENTILES},
             "ess": marginal.ess,
             "rhat": marginal.r_hat,
+            "reliable": marginal.moments_reliable,
         }
         row |= {f"{branches[label]}_{suffix}": float(value) for suffix, value in figures.items()}
     return row

@@ -1,0 +1,164 @@
+"""Whether a new prior opens a region that the draws never reached, such as a second mode.
+
+The method is our own. Where the new prior over the old one is far higher than at any draw, no draw lies, so weights
+cannot show what is there. The likelihood is therefore tried at draws of the new prior, the best are climbed from, and
+importance sampling measures the mass of that region. It is set against an upper bound on the mass where the draws
+are: ln Z is the mean log-posterior plus the entropy, and no density has more entropy than the Gaussian of its
+covariance. So the share errs low, and a prior that opens nothing is not refused.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from batcore.model.model import Model, parameters_of
+from batcore.model.priors import Cauchy, Prior
+from batcore.model.separate_priors import SeparatePriors
+from batcore.results.record import Record
+from batcore.stats.ascent import polish
+from batcore.stats.derivatives import curvature_scales
+from batcore.stats.student_mixture import StudentMixture
+from batcore.stats.types import Array
+
+# A point is opened if the ratio of the priors there is this many times the highest at a draw.
+OPENED_RATIO = 2.0
+# An opened share of the posterior above this moves a 95 % limit visibly.
+APPRECIABLE_SHARE = 0.02
+# These keep the search to a few thousand calls of the likelihood.
+TRIED_POINTS, CLIMBS, CLIMB_STEPS, WEIGHING_POINTS = 600, 6, 30, 100
+NEIGHBOURS = 21  # A climb starts only from the best of this many adjacent points.
+# A Flat prior cannot be drawn from, so a Cauchy density this many times as wide as the old prior stands in.
+FLAT_REACH = 10
+
+
+class Opened(NamedTuple):
+    """The least share of the new posterior that lies where no draw does, and a point there."""
+
+    share: float
+    point: Array
+
+
+class Opening:
+    """The region that new priors, by name, open beyond the draws of a result."""
+
+    def __init__(self, result: Record, priors: Mapping[str, Prior]) -> None:
+        self._result, self._priors = result, priors
+        self._old = SeparatePriors({name: result.priors[name] for name in priors})
+        self._new = SeparatePriors(priors)
+        self._rng = np.random.default_rng(0)
+        self._log_ratios = self._log_ratio(result.draws).ravel()
+        scales, centers = (self._old.layout.split(x) for x in (self._old.scale, self._old.center))
+        self._proposal = SeparatePriors(
+            {
+                name: prior
+                if prior.proper
+                else Cauchy(centers[name], FLAT_REACH * scales[name], lower=prior.lower, upper=prior.upper)
+                for name, prior in priors.items()
+            }
+        )
+        self._tried = _draw(self._proposal, self._rng)
+
+    @property
+    def exists(self) -> bool:
+        """Whether the new priors reach such a region, and keep some draws to measure it against."""
+        return bool(
+            np.isfinite(self._log_ratios).any() and self._contains(self._new.layout.split(self._tried)).any()
+        )
+
+    def weigh(self, model: Model, peaks: Iterable[Array] = ()) -> Opened | None:
+        """Return what lies there, if it matters. `model` has the new priors, and `peaks` are points to try too."""
+        parameters = parameters_of(model)
+        priors, layout = parameters.priors, parameters.layout
+        density = functools.partial(
+            parameters.log_posterior, model.log_prior, model.likelihood, forgive="all"
+        )
+
+        def opened(points: Array) -> Array:
+            values, inside = np.full(len(points), -np.inf), self._contains(layout.split(points))
+            values[inside] = density(points[inside])
+            return values
+
+        draws = self._reweighted_draws(model)
+        fit = StudentMixture.fit(self._rng, draws, components=1)
+        entropy = np.linalg.slogdet(np.atleast_2d(2 * math.pi * math.e * np.cov(draws.T)))[1] / 2
+        seen = density(draws[:WEIGHING_POINTS]).mean() + entropy
+
+        points, log_proposal = self._first_points(model, fit)
+        values = opened(points)
+        masses = [(_log_mean(values - log_proposal), points[np.argmax(values)])]
+        tops = [
+            polish(density, points[[row]], priors.lower, priors.upper, priors.scale, steps=CLIMB_STEPS)[0]
+            for row in self._local_bests(values)[:CLIMBS]
+        ]
+        for top in [*tops, *peaks]:
+            if opened(top[None])[0] > -np.inf:
+                # A second mode is often shaped like the first. If not, its own widths serve.
+                scales = curvature_scales(density, top, priors.scale, priors.lower, priors.upper)
+                around = StudentMixture(
+                    np.full(2, 0.5), np.array([top, top]), np.array([fit.roots[0], np.diag(scales)])
+                )
+                near = around.draw(self._rng, WEIGHING_POINTS)
+                masses.append((_log_mean(opened(near) - around.log_density(near)), top))
+        log_mass, where = max(masses, key=lambda pair: pair[0])
+        share = math.exp(log_mass - np.logaddexp(log_mass, seen)) if math.isfinite(seen) else 0.0
+        return Opened(share, where) if share >= APPRECIABLE_SHARE else None
+
+    def _local_bests(self, values: Array) -> Array:
+        """The rows that beat their neighbours, best first. The very best all lie at the foot of the known mode."""
+        from scipy.ndimage import maximum_filter1d
+
+        widened_most = np.argmax(self._proposal.scale / self._old.scale)
+        rows = np.argsort(np.resize(self._tried[:, widened_most], len(values)))
+        rows = rows[(values[rows] == maximum_filter1d(values[rows], NEIGHBOURS)) & (values[rows] > -np.inf)]
+        return rows[np.argsort(-values[rows])]
+
+    def _log_ratio(self, values: Mapping[str, Array]) -> Array:
+        name, prior = next(iter(self._priors.items()))
+        points = self._new.layout.join(values, values[name].shape[: values[name].ndim - len(prior.shape)])
+        with np.errstate(invalid="ignore"):
+            return self._new.log_density(points) - self._old.log_density(points)
+
+    def _contains(self, values: Mapping[str, Array]) -> Array:
+        return self._log_ratio(values) > np.nanmax(self._log_ratios) + math.log(OPENED_RATIO)
+
+    def _reweighted_draws(self, model: Model) -> Array:
+        """A thousand of the draws under the new priors, in no order, as flat points."""
+        weights = np.nan_to_num(np.exp(self._log_ratios - np.nanmax(self._log_ratios)))
+        rows = self._rng.choice(weights.size, 1000, p=weights / weights.sum())
+        layout = parameters_of(model).layout
+        flat = {name: self._result.draws[name].reshape(-1, *shape) for name, shape in layout.shapes.items()}
+        return layout.join({name: values[rows] for name, values in flat.items()}, rows.shape)
+
+    def _first_points(self, model: Model, fit: StudentMixture) -> tuple[Array, Array]:
+        """The tried values, with the other parameters once near their draws and once from their priors."""
+        parameters = parameters_of(model)
+        layout = parameters.layout
+        own = np.concatenate([np.arange(layout.dim)[layout.slices[name]] for name in self._priors])
+        rest = np.setdiff1d(np.arange(layout.dim), own)
+        log_proposal = self._proposal.log_density(self._tried)
+        if not rest.size:
+            return self._tried[:, np.argsort(own)], log_proposal
+        root = np.linalg.qr(fit.roots[0][rest].T).R.T
+        near = StudentMixture(np.ones(1), fit.centers[:, rest], root[None])
+        others = SeparatePriors({name: p for name, p in model.priors.items() if name not in self._priors})
+        points = np.empty((2 * TRIED_POINTS, layout.dim))
+        points[:, own] = np.tile(self._tried, (2, 1))
+        points[:, rest] = np.concatenate([near.draw(self._rng, TRIED_POINTS), _draw(others, self._rng)])
+        densities = np.logaddexp(near.log_density(points[:, rest]), others.log_density(points[:, rest]))
+        return points, np.tile(log_proposal, 2) + densities - math.log(2)
+
+
+def _draw(priors: SeparatePriors, rng: np.random.Generator) -> Array:
+    """A Latin hypercube, which leaves no wide gap in any one parameter."""
+    from scipy.special import ndtri
+
+    levels = np.tile((np.arange(TRIED_POINTS)[:, None] + 0.5) / TRIED_POINTS, priors.layout.dim)
+    return priors.from_normal(ndtri(rng.permuted(levels, axis=0)))
+
+
+def _log_mean(log_weights: Array) -> float:
+    """Without the largest weight, so that one lucky point raises no alarm."""
+    return float(np.logaddexp.reduce(np.sort(log_weights)[:-1]) - math.log(log_weights.size))
