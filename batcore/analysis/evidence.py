@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from batcore.audit.checks import likelihood_problems
+from batcore.audit.integrals import integral_problems
+from batcore.audit.missed_mass import missed_mass
 from batcore.audit.nan import nan_findings
 from batcore.errors import ConvergenceWarning, InputError, warn
 from batcore.model.model import Model, parameters_of, require_model
@@ -21,6 +23,7 @@ from batcore.run.calling import (
     checked_integral,
     find_backend,
     import_libraries,
+    search_budget,
     until_agreed,
 )
 from batcore.run.given_starts import posterior_points
@@ -29,6 +32,7 @@ from batcore.run.pool import open_pool
 from batcore.run.record import run_info
 from batcore.run.seeds import resolve_seed, stream
 from batcore.stats.types import Array
+from batcore.run.seeds import RESAMPLING_AND_CHECKS, resolve_seed, stream
 
 
 def evidence(
@@ -36,6 +40,7 @@ def evidence(
     backend: str = "importance",
     *,
     result: Result | None = None,
+    search_evaluations: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
     executor: Any = None,
@@ -52,7 +57,7 @@ def evidence(
         The integrator: "importance", "mixture", "mean", "cubature", "vegas", "dynesty", "laplace" or a plugin's.
     result
         Posterior draws of this model, which help an integrator that can use them.
-    seed, workers, executor, options, **backend_options
+    search_evaluations, seed, workers, executor, options, **backend_options
         As for `sample`.
 
     Examples
@@ -63,6 +68,7 @@ def evidence(
     """
     model, seed = require_model(model), resolve_seed(seed)
     integrator, options = find_backend("integrator", backend, options, backend_options, evidence)
+    budget = search_budget(integrator, options, search_evaluations)
     if known := analytic_evidence(model):
         return known
     parameters_of(model).priors.require_proper("The evidence")
@@ -75,6 +81,7 @@ def evidence(
     with open_pool(workers, executor) as pool:
         # A draw shows the screening where the posterior is, should that be too small a region to find.
         posterior = prepare(model, pool, None if points is None else points[-1:])
+        posterior.search_budget = budget
 
         def integrate() -> Integral:
             with blaming(integrator):
@@ -89,6 +96,8 @@ def evidence(
             *(found.sentence for found in nan_findings(posterior, posterior.evaluations) if found.is_problem),
             *likelihood_problems(posterior, _best_point(posterior)),
         ]
+        if not integral.problems and not more:
+            more = missed_mass(posterior, stream(seed, RESAMPLING_AND_CHECKS), integral)
         info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
         answer = as_evidence(posterior, integral, seed, info, more)
     if not answer.converged:

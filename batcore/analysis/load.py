@@ -23,6 +23,7 @@ from batcore.run.assembly import as_result, equally_weighted
 from batcore.run.checkpoint import replay
 from batcore.run.collection import Collection
 from batcore.run.identity import model_change
+from batcore.run.repeats import quietly
 from batcore.run.seeds import RESAMPLING_AND_CHECKS, stream
 
 _CHECKED_DRAWS = 8
@@ -105,7 +106,8 @@ def _with_model(result: Result, model: Model, source: str) -> Result:
     result = dataclasses.replace(result, model=model, priors=model.priors, fixed=model.fixed, bounds=bounds)
     if result.mode:
         return result
-    return dataclasses.replace(result, mode=find_mode(model, start=result, seed=0).values)
+    with quietly():
+        return dataclasses.replace(result, mode=find_mode(model, start=result, seed=0).values)
 
 
 def _other_parameters(result: Result, model: Model) -> str | None:

@@ -18,7 +18,7 @@ from batcore.results.display import plain
 from batcore.results.findings import Finding
 from batcore.results.result import Result
 from batcore.run.assembly import as_result, equally_weighted
-from batcore.run.calling import find_backend, import_libraries
+from batcore.run.calling import find_backend, import_libraries, search_budget
 from batcore.run.checkpoint import Checkpoint
 from batcore.run.driver import run_sampler
 from batcore.run.given_starts import chains_in, start_points
@@ -40,6 +40,7 @@ def sample(
     max_time: float | None = None,
     start: Any = None,
     search_modes: bool = True,
+    search_evaluations: int | None = None,
     progress: bool | None = None,
     callback: Callable[[Mapping[str, Any]], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -70,7 +71,9 @@ def sample(
         Where the chains begin: a dict by name, with one value for all chains or one for each; a list of
         dicts; a `Mode`; or a `Result`.
     search_modes
-        Look for modes and far tails that the chains missed, with a small share of the evaluations.
+        Look for modes and far tails that the chains missed.
+    search_evaluations
+        About the most evaluations that each search for peaks may make. It stops sooner once it is sure.
     progress
         Whether to show a bar. By default a long run shows one in a terminal or a notebook.
     callback
@@ -99,6 +102,7 @@ def sample(
     """
     model = require_model(model)
     sampler, options = find_backend("sampler", backend, options, backend_options, sample)
+    budget = search_budget(sampler, options, search_evaluations)
     chains = chains_in(model, start) if chains is None and "chains" not in options else chains
     request = Request(
         sampler,
@@ -126,6 +130,7 @@ def sample(
         )
         posterior = prepare(model, stack.enter_context(open_pool(workers, executor)), starts)
         posterior.shared_search = _search or posterior.shared_search
+        posterior.search_budget = budget
         run = run_sampler(request, posterior, seed, starts, saved, began)
         rng, evaluations = stream(seed, RESAMPLING_AND_CHECKS), posterior.evaluations
         even, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)

@@ -7,7 +7,7 @@ import numpy as np
 
 from batcore.plugin.contract import Draws
 from batcore.plugin.posterior import Posterior
-from batcore.plugin.toolkit.peaks import highest_point
+from batcore.plugin.toolkit.climbing import Climber
 from batcore.results.findings import Finding
 from batcore.results.result import Result
 from batcore.run.driver import Run
@@ -58,4 +58,8 @@ class FinishedRun:
     def mode(self) -> Array:
         """The global mode: the best draw or peak, polished."""
         best = self.posterior.layout.join(self.result.mode)
-        return best if self.is_cut_short else highest_point(self.posterior, np.array([best, *self.peaks]))[0]
+        return (
+            best
+            if self.is_cut_short
+            else Climber(self.posterior).highest_point(np.array([best, *self.peaks]))[0]
+        )

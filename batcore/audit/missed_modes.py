@@ -1,8 +1,11 @@
-"""Looking for modes that the chains missed or misweighed, and polishing the global one.
+"""Looking for modes that the chains missed or misweighed. The method is our own.
 
 Chains that all miss a mode agree with each other, so no diagnostic of the draws alone can tell. For any
 Gaussian g, the overlap M = ∫ min(posterior, g) can be had twice: from fresh draws of g, and, divided by the
 evidence Z, from the chains. A Gaussian on each peak thus gives one estimate of Z each, and they must agree.
+
+Where the chains are nowhere near a peak, a bound takes the place of their estimate. The log of the mass that they
+cover is their mean log density plus their entropy, and no entropy exceeds that of a Gaussian of the same covariance.
 """
 
 import math
@@ -12,18 +15,21 @@ import numpy as np
 
 from batcore.audit.finished import FinishedRun
 from batcore.plugin.posterior import Posterior
-from batcore.plugin.toolkit.peaks import Peak, find_peaks
+from batcore.plugin.toolkit.peaks import Peak
+from batcore.plugin.toolkit.search import search
 from batcore.results.findings import Finding, note, problem
 from batcore.stats.diagnostics import mean_ess
 from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
 
-APPRECIABLE_SHARE = 0.01
-SHARE_OF_EVALUATIONS = 0.05
-ALLOWED_ERRORS = 5.0
+# A mode is reported if its share is off by this much, which would move a limit, and by this many of its rough errors.
+APPRECIABLE_SHARE, ALLOWED_ERRORS = 0.01, 5.0
+# In ln Z: what the noise of a bound on a mass does not reach.
+SURE_MARGIN = 1.0
 COMPARED_DRAWS = 16_000
-# By whether the likelihood is compiled.
-FEWEST_STARTS, MOST_STARTS = {True: 16, False: 3}, {True: 64, False: 32}
+# The search also climbs from the best draw, and from this many others.
+CLIMBED_DRAWS = 3
+# The draws of each peak's Gaussian, by whether the likelihood is compiled.
 GAUSSIAN_DRAWS = {True: 1024, False: 96}
 
 
@@ -43,28 +49,59 @@ def check(finished: FinishedRun) -> list[Finding]:
     if finished.is_cut_short:
         text = "The run was cut short, so the mode is the best draw, and missed modes were not looked for."
         return [note("not_searched", text)]
-    posterior, rng, evaluations = finished.posterior, finished.rng, finished.run.evaluations
+    posterior, rng = finished.posterior, finished.rng
     points, log_posterior = finished.draws.points, np.asarray(finished.draws.log_posterior)
     step = max(log_posterior.size // COMPARED_DRAWS, 1)
     points, log_posterior = points[:, ::step], log_posterior[:, ::step]
-    a_climb = 25 * (2 * min(posterior.dim, 12 if posterior.has_gradient else posterior.dim) + 1)
-    starts = min(
-        max(int(SHARE_OF_EVALUATIONS * evaluations / a_climb), FEWEST_STARTS[posterior.is_compiled]),
-        MOST_STARTS[posterior.is_compiled],
-    )
-    starts = min(starts, max(800 // posterior.dim, 3))
     space = posterior.unconstrained
     z = space.from_points(points)
     log_density = log_posterior + space.transform(z)[1]
     best = points[np.unravel_index(np.argmax(log_density), log_density.shape)]
     flat = points.reshape(-1, posterior.dim)
-    visited = np.concatenate([best[None], flat[rng.integers(len(flat), size=starts // 4)]])
+    visited = np.concatenate(
+        [
+            best[None],
+            flat[rng.integers(len(flat), size=posterior.affordable(4 * CLIMBED_DRAWS, CLIMBED_DRAWS))],
+        ]
+    )
+    survey = search(posterior, rng, also_from=visited)
+    finished.peaks = list(space.to_points(np.array([peak.center for peak in survey.peaks])))
+    findings = [note("short_search", survey.doubt)] if survey.doubt else []
+    if z.shape[1] < 8:
+        return findings
     with posterior.exploring():
-        is_ample = posterior.is_compiled and starts == MOST_STARTS[True]
-        peaks = find_peaks(posterior, rng, None if is_ample else starts, visited)
-        problems = _weigh(posterior, rng, peaks, z, log_density) if len(peaks) > 1 and z.shape[1] >= 8 else []
-    finished.peaks = list(space.to_points(np.array([peak.center for peak in peaks])))
-    return problems
+        weighed = _weigh(posterior, rng, survey.peaks, z, log_density) if len(survey.peaks) > 1 else []
+        return (weighed or _outweighed(posterior, rng, survey.peaks, z, log_density)) + findings
+
+
+def least_log_mass(posterior: Posterior, rng: np.random.Generator, peak: Peak) -> float:
+    """The log of the overlap with the peak's Gaussian, which is no more than the peak's mass."""
+    return peak.log_mass + math.log(_ratios(posterior, rng, peak).mean())
+
+
+def _outweighed(
+    posterior: Posterior, rng: np.random.Generator, peaks: list[Peak], z: Array, log_density: Array
+) -> list[Finding]:
+    """A peak that holds more than all that the chains cover can."""
+    flat = z.reshape(-1, posterior.dim)
+    # The draws' own singular values keep the digits that a thin valley's covariance would lose.
+    widths = np.linalg.svd((flat - flat.mean(axis=0)) / math.sqrt(len(flat)), compute_uv=False)
+    # Few draws in many dimensions underestimate a volume. Each coordinate's own spread never does.
+    is_ample = mean_ess(log_density) > 10 * posterior.dim**2
+    with np.errstate(divide="ignore"):
+        entropy = np.log(math.sqrt(2 * math.pi * math.e) * (widths if is_ample else flat.std(axis=0))).sum()
+    most = log_density.mean() + entropy + SURE_MARGIN
+    for peak in peaks[:3]:
+        is_visited = _distances(peak, flat).min() < 10 + 3 * posterior.dim
+        if peak.log_mass > most and not is_visited and least_log_mass(posterior, rng, peak) > most:
+            where = posterior.layout.describe(posterior.unconstrained.to_points(peak.center), digits=4)
+            return [
+                problem(
+                    "missed_mode",
+                    f"No chain visited the mode near {where}, which holds most of the posterior.",
+                )
+            ]
+    return []
 
 
 def _weigh(
@@ -116,9 +153,7 @@ def _weigh(
 def _overlap(
     posterior: Posterior, rng: np.random.Generator, peak: Peak, z: Array, log_density: Array
 ) -> _Overlap:
-    normal = rng.standard_normal((GAUSSIAN_DRAWS[posterior.is_compiled], posterior.dim))
-    found = posterior.unconstrained.log_density(peak.center + normal @ peak.root.T)
-    ratios = np.exp(np.minimum(found - (peak.log_density - 0.5 * (normal**2).sum(axis=1)), 0)) + 1e-300
+    ratios = _ratios(posterior, rng, peak)
     inside = np.exp(np.minimum(peak.log_density - _distances(peak, z) / 2 - log_density, 0))
     ess = float(np.nan_to_num(mean_ess(inside), nan=inside.size))
     return _Overlap(
@@ -129,6 +164,13 @@ def _overlap(
         float(inside.std() / math.sqrt(ess)),
         ess,
     )
+
+
+def _ratios(posterior: Posterior, rng: np.random.Generator, peak: Peak) -> Array:
+    """min(posterior, g) / g, at fresh draws of the peak's Gaussian g."""
+    normal = rng.standard_normal((GAUSSIAN_DRAWS[posterior.is_compiled], posterior.dim))
+    found = posterior.unconstrained.log_density(peak.center + normal @ peak.root.T)
+    return np.exp(np.minimum(found - (peak.log_density - 0.5 * (normal**2).sum(axis=1)), 0)) + 1e-300
 
 
 @single_threaded()

@@ -58,14 +58,17 @@ class Posterior:
         How many points were rejected for NaN or +∞, and the latest of them.
     recent_best
         The best points of the last few batches: where an integrator, which returns no draws, has been.
+    search_budget
+        The evaluations that the user allows each search for peaks, if not the default.
     """
 
     screened: Screened
+    search_budget: int | None = None
 
     def __init__(self, model: Model, pool: Pool | None = None):
         self.model, self.parameters = model, parameters_of(model)
         self.priors, self.layout = self.parameters.priors, self.parameters.layout
-        self.dim = self.layout.dim
+        self.dim, self.pool = self.layout.dim, pool
         if not self.dim:
             raise ModelError("Every parameter of this model is fixed. Give at least one of them a prior.")
         self.evaluations, self.nans, self.nan_point = 0, 0, np.empty(0)

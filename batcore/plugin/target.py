@@ -13,7 +13,8 @@ from batcore.model.model import Model
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.screening import prepare
 from batcore.plugin.spaces import StandardNormal, Unconstrained
-from batcore.plugin.toolkit.peaks import Peak, find_peaks
+from batcore.plugin.toolkit.peaks import Peak
+from batcore.plugin.toolkit.search import search
 from batcore.stats.frozen import read_only
 from batcore.stats.types import Array
 
@@ -163,13 +164,14 @@ class Target:
     def find_peaks(
         self, rng: np.random.Generator, starts: int | None = None, *, also_from: Array | None = None
     ) -> list[Peak]:
-        """Climb from prior draws and any given points; return the maxima of `unconstrained`, heaviest first.
+        """Return the maxima of `unconstrained`, heaviest first.
 
+        The search climbs from `starts` draws and any given points, and goes on while it is in doubt.
         There may be none, as for the engine that `cross_validate` starts without this search.
         """
-        search = self._posterior.shared_search
-        search.was_asked = True
-        return find_peaks(self._posterior, rng, starts, also_from) if search.is_allowed else []
+        shared = self._posterior.shared_search
+        shared.was_asked = True
+        return search(self._posterior, rng, starts, also_from).peaks if shared.is_allowed else []
 
     def affordable(self, if_cheap: int, if_black_box: int) -> int:
         """Return a default number of evaluations between these two, by what the likelihood costs.

@@ -81,6 +81,14 @@ CODES = {
         "The share of the draws in a mode is not that mode's share of the posterior.",
         "Use a backend that weighs separate modes, such as mixture or dynesty.",
     ),
+    "short_search": Code(
+        "The search for peaks reached its best value only once.",
+        "Raise search_evaluations, narrow the priors or give a start.",
+    ),
+    "undetermined": Code(
+        "The data do not fix a combination of parameters, so a mode's errors mean little.",
+        "Fix one of them, fit the combination itself, or sample.",
+    ),
     "not_searched": Code(
         "The run was cut short, so missed modes were not looked for.", "Allow the run more time."
     ),

@@ -8,6 +8,7 @@ import numpy as np
 
 from batcore.model.layout import Layout
 from batcore.results.display import Answer, Block, Heading, Table, plain
+from batcore.results.findings import Finding
 from batcore.stats.frozen import freeze
 from batcore.stats.rounding import format_value
 from batcore.stats.types import Array
@@ -28,8 +29,8 @@ class Mode(Answer):
         The log of likelihood times prior, and the user's own log-likelihood.
     at_bound
         "lower" or "upper" by name, for just those parameters that lie on a bound.
-    problems
-        Why the answer cannot be trusted, if it cannot.
+    problems, findings
+        Why the answer cannot be trusted, if it cannot: as sentences, and each as a `Finding` with its code.
 
     Examples
     --------
@@ -47,6 +48,7 @@ class Mode(Answer):
     problems: tuple[str, ...] = ()
     name: str | None = None
     info: Mapping[str, Any] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("values", "errors", "covariance", "at_bound", "info"):

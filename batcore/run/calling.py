@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from batcore.errors import BackendError, BatError, InputError
 from batcore.plugin.contract import Integral
+from batcore.plugin.options import whole_number
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import Backend, registry
 from batcore.stats.types import Array
@@ -32,6 +33,14 @@ def find_backend(
     own = [name for name in getattr(verb, "__kwdefaults__", {}) if name != "options" and name[0] != "_"]
     backend.check_options(merged, own)
     return backend, merged
+
+
+def search_budget(backend: Backend, options: dict[str, Any], given: Any) -> int | None:
+    """The user's `search_evaluations`. A backend that has an option of that name is given it instead."""
+    if given is not None and "search_evaluations" in backend.options:
+        options["search_evaluations"] = given
+        return None
+    return None if given is None else whole_number("search_evaluations", given, least=50)
 
 
 @contextlib.contextmanager

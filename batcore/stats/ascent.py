@@ -1,29 +1,46 @@
-"""Climbing from many starts at once.
+"""Climbing from many starts at once, by the quasi-Newton method BFGS.
 
-SciPy's optimisers call their function one point at a time. Here all the climbs share each call, so that a
-compiled likelihood, or a pool of workers, gets one large batch a step.
+Each climb keeps a square root of its inverse curvature (Brodlie, Gourlay and Greenstadt, "Rank-one and rank-two
+corrections to positive definite matrices expressed in product form", 1973). Differences are taken along that root's
+columns, and rescale them (Coope, "A conjugate direction implementation of the BFGS algorithm with automatic scaling",
+1989), so a thin valley costs them no precision. SciPy's optimisers call their function one point at a time. Here all
+the climbs share each call, so that a compiled likelihood, or a pool of workers, gets one large batch.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from batcore.stats.derivatives import BatchFunction, along_axes
+from batcore.stats.derivatives import BatchFunction
 from batcore.stats.types import Array
 
 # A climb that met an impossible point this few steps before its end is taken to have ended against a wall.
 _WALL_MEMORY = 8
+# The lengths that are tried for each move, as multiples of the expected best.
+_LENGTHS = np.array([2.5, 1.0, 0.3])
+# The most by which one measurement of the curvature may stretch or shrink a column.
+_MOST_RESCALING = 3.0
 
 
 @dataclass
 class Climbs:
-    """Where each climb stands. `covariances` are BFGS's inverse curvatures, which are rough."""
+    """Where each climb stands. `roots @ roots.mT` are rough inverse curvatures."""
 
     points: Array
     values: Array
-    covariances: Array
+    roots: Array
     blocked: Array
+    unfinished: Array
+
+    def __setitem__(self, rows: Array, other: "Climbs") -> None:
+        for name, values in vars(other).items():
+            getattr(self, name)[rows] = values
+
+    @staticmethod
+    def join(parts: list["Climbs"]) -> "Climbs":
+        return Climbs(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def ascend(
@@ -32,51 +49,69 @@ def ascend(
     *,
     steps: int,
     tolerance: float,
+    roots: Array | None = None,
     gradient: BatchFunction | None = None,
+    may_go_on: Callable[[], bool] = lambda: True,
 ) -> Climbs:
-    """Maximise a log density without bounds by BFGS, until less than `tolerance` is left to gain."""
-    n, dim = starts.shape
-    points = starts.copy()
-    values, slopes, bends = _probe(function, None, points, np.full((n, dim), 1e-4))
-    inverse = np.eye(dim) / np.maximum(np.maximum(np.abs(bends), np.abs(slopes)), 1e-2)[:, :, None]
-    if gradient:
-        slopes = np.nan_to_num(gradient(points), nan=0.0, posinf=0.0, neginf=0.0)
-    fraction = np.ones(n)
-    calm = np.zeros(n, dtype=int)
-    since_wall = np.full(n, steps + _WALL_MEMORY)
+    """Maximise a log density without bounds, until less than `tolerance` is left to gain.
+
+    The function must have its features within a few units. A climb stays in the span of its given `roots`.
+    """
+    (n, dim), points = starts.shape, starts.copy()
+    values = function(points)
     active = np.isfinite(values)
+    calm, since_wall, fraction = np.zeros(n, dtype=int), np.full(n, steps + _WALL_MEMORY), np.ones(n)
+    slopes = np.zeros((n, dim))
+
+    def probe(rows: Array, roots: Array) -> tuple[Array, Array]:
+        if gradient:
+            return np.vecmat(_finite(gradient(points[rows])), roots), np.ones((len(rows), dim))
+        # A large value has a large rounding error, which a longer step outweighs.
+        step = math.sqrt(tolerance) / 4 + 1e-6 * np.sqrt(np.abs(values[rows]))
+        return _differences(function, points[rows], values[rows], roots, step)
+
     with np.errstate(all="ignore"):
+        rows = np.flatnonzero(active)
+        if roots is None:
+            roots = np.tile(np.eye(dim), (n, 1, 1))
+            first, bends = _differences(
+                function, points[rows], values[rows], roots[rows], np.full(len(rows), 1e-4)
+            )
+            roots[rows] /= np.sqrt(np.maximum(np.maximum(np.abs(bends), np.abs(first)), 1e-2))[:, None]
+        roots = roots.copy()
+        slopes[rows] = probe(rows, roots[rows])[0]
         for _ in range(steps):
-            rows = np.flatnonzero(active)
-            if not rows.size:
+            if not (rows := np.flatnonzero(active)).size or not may_go_on():
                 break
-            here, metric = points[rows], inverse[rows]
-            move = np.einsum("nij,nj->ni", metric, slopes[rows])
-            move /= np.maximum((np.abs(move) / (2 + np.abs(here))).max(axis=1, keepdims=True), 1)
-            move = np.nan_to_num(move) * fraction[rows, None]
-            expected = (move * slopes[rows]).sum(axis=1)
-            widths = np.sqrt(np.abs(np.einsum("nii->ni", metric)))
-            stencil = np.maximum(
-                np.minimum(1e-3 * widths, 1e-5 * (1 + np.abs(here))), 1e-13 * np.abs(here) + 1e-150
-            )
-            new_values, new_slopes, _ = _probe(function, gradient, here + move, stencil)
-            gain = new_values - values[rows]
-            better = gain >= 1e-4 * expected
-            since_wall[rows] = np.where(np.isfinite(new_values), since_wall[rows] + 1, 0)
-            shorter = np.clip(np.nan_to_num(expected / (2 * (expected - gain)), nan=0.1), 0.1, 0.5)
+            here, reach = points[rows], 2 + np.abs(points[rows])
+            move = np.matvec(roots[rows], slopes[rows])
+            share = fraction[rows] / np.maximum(_LENGTHS[0] * (np.abs(move) / reach).max(axis=1), 1)
+            tried = here[:, None] + _finite(share[:, None, None] * _LENGTHS[:, None] * move[:, None])
+            found = function(tried.reshape(-1, dim)).reshape(len(rows), -1)
+            best, top = found.argmax(axis=1), found.max(axis=1)
+            gain, expected = top - values[rows], share * np.square(slopes[rows]).sum(axis=1)
+            since_wall[rows] = np.where(np.isfinite(found[:, 1]), since_wall[rows] + 1, 0)
             # One small gain may be the fault of the metric, as on a ridge; three in a row are the top.
-            small = np.where(better, np.maximum(gain, expected), expected) < tolerance
-            calm[rows] = np.where(small, calm[rows] + 1, 0)
-            fraction[rows] = np.where(better, np.minimum(fraction[rows] * 4, 1), fraction[rows] * shorter)
+            calm[rows] = np.where(np.maximum(gain, expected) > tolerance, 0, calm[rows] + 1)
+            active[rows], better = calm[rows] < 3, gain > 0
+            fraction[rows] = np.where(better, np.minimum(fraction[rows] * 4, 1), fraction[rows] / 30)
             moved = rows[better]
-            inverse[moved] = _update(metric[better], move[better], slopes[moved] - new_slopes[better])
-            points[moved], values[moved], slopes[moved] = (
-                (here + move)[better],
-                new_values[better],
-                new_slopes[better],
+            points[moved], values[moved] = tried[better, best[better]], top[better]
+            if not (kept := better & active[rows]).any():
+                continue
+            moved, taken = rows[kept], (share * _LENGTHS[best])[kept, None] * slopes[rows[kept]]
+            new_slopes, bends = probe(moved, roots[moved])
+            scales = np.where(bends > 0, np.clip(bends**-0.5, 1 / _MOST_RESCALING, _MOST_RESCALING), 1.0)
+            root, slope = _updated(
+                roots[moved] * scales[:, None],
+                taken / scales,
+                (slopes[moved] - new_slopes) * scales,
+                new_slopes * scales,
             )
-            active[rows] = calm[rows] < 3
-    return Climbs(points, values, inverse, since_wall < _WALL_MEMORY)
+            # A flat direction is no wider than a few times the function's features.
+            scales = 1 / np.maximum((np.abs(root) / (5 * reach[kept, :, None])).max(axis=1), 1)
+            roots[moved], slopes[moved] = root * scales[:, None], slope * scales
+    return Climbs(points, values, roots, since_wall < _WALL_MEMORY, active)
 
 
 def polish(
@@ -112,33 +147,36 @@ def snap_to_bounds(
     return point, value
 
 
-def _probe(
-    function: BatchFunction, gradient: BatchFunction | None, points: Array, steps: Array
-) -> tuple[Array, Array, Array]:
-    """Values, slopes and second derivatives along the axes."""
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _differences(
+    function: BatchFunction, points: Array, values: Array, roots: Array, steps: Array
+) -> tuple[Array, Array]:
+    """The slope, and minus the second derivative, along each column of each root. A wall hides the latter."""
     n, dim = points.shape
-    if gradient:
-        return function(points), np.nan_to_num(gradient(points), nan=0.0, posinf=0.0, neginf=0.0), steps
-    sides = [along_axes(points, points + sign * steps).reshape(-1, dim) for sign in (-1, 1)]
-    values = function(np.concatenate([points, *sides]))
-    with np.errstate(all="ignore"):
-        rises = values[n:].reshape(2, n, dim) - values[:n, None]
-        possible = np.isfinite(rises)
-        rises = np.where(possible, rises, 0)
-        slopes = (rises[1] - rises[0]) / (steps * np.maximum(possible.sum(axis=0), 1))
-        return values[:n], slopes, np.where(possible.all(axis=0), rises.sum(axis=0) / steps**2, 0)
+    lengths = np.abs(roots).max(axis=1)
+    # Short enough to be local, and long enough to move the point.
+    shortest = 1e-13 * np.abs(points).max(axis=1, keepdims=True, initial=1e-100)
+    steps = _finite(np.clip(steps[:, None] * lengths, shortest, 1e-3) / lengths) + (lengths == 0)
+    moves = roots.mT * steps[:, :, None]
+    sides = points[:, None] + np.stack([-moves, moves])
+    rises = function(sides.reshape(-1, dim)).reshape(2, n, dim) - values[:, None]
+    possible, rises = np.isfinite(rises), _finite(rises)
+    slopes = (rises[1] - rises[0]) / (steps * np.maximum(possible.sum(axis=0), 1))
+    return slopes, np.where(possible.all(axis=0), -rises.sum(axis=0) / steps**2, 0)
 
 
-def _update(inverse: Array, move: Array, change: Array) -> Array:
-    """BFGS's update. Where the density curves upwards it has no answer, and longer steps are tried."""
-    bend = (move * change).sum(axis=1)[:, None, None]
-    pushed = np.einsum("nij,nj->ni", inverse, change)
-    cross = move[:, :, None] * pushed[:, None, :]
-    weight = 1 + (change * pushed).sum(axis=1)[:, None, None] / bend
-    updated = (
-        inverse + (weight * move[:, :, None] * move[:, None, :] - cross - cross.transpose(0, 2, 1)) / bend
-    )
-    return np.where((bend > 0) & np.isfinite(updated).all(axis=(1, 2), keepdims=True), updated, inverse * 2)
+def _updated(roots: Array, move: Array, fall: Array, slopes: Array) -> tuple[Array, Array]:
+    """BFGS's update of the roots and of the slopes along them, from a move and the fall of the slopes over it.
+
+    Where the density curves upwards it has no answer, and longer steps are tried.
+    """
+    bend, square = np.vecdot(move, fall)[:, None], np.vecdot(move, move)[:, None]
+    change = _finite(np.where(bend > 0, move / np.sqrt(square) / np.sqrt(bend) - fall / bend, move / square))
+    roots = roots + np.matvec(roots, move)[:, :, None] * change[:, None]
+    return _finite(roots), _finite(slopes + change * np.vecdot(move, slopes)[:, None])
 
 
 def _fold(points: Array, lower: Array, upper: Array, scale: Array) -> tuple[Callable[[Array], Array], Array]:

@@ -60,9 +60,12 @@ def minuit(
     calls = None if max_evaluations is None else whole_number("max_evaluations", max_evaluations)
     fit.migrad(ncall=calls, iterate=5 if calls is None else 1)
     problems = (
-        [f"Minuit reached its limit of calls, after {fit.nfcn}."] if fit.fmin.has_reached_call_limit else []
+        [f"Minuit reached its limit of calls, after {fit.nfcn}."]
+        if calls and fit.fmin.has_reached_call_limit
+        else []
     )
-    # An invalid minimum is usual against a constraint or along a flat direction. The core checks the point itself.
+    # An invalid minimum is usual against a constraint or along a flat direction, and in a thin valley so is reaching
+    # Minuit's own limit of calls. The core checks the point itself.
     covariance = None
     if fit.valid and fit.hesse().accurate and not fit.fmin.has_parameters_at_limit:
         covariance = np.array(fit.covariance) * np.outer(space.scales, space.scales)

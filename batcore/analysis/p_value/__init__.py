@@ -33,6 +33,7 @@ from batcore.results.p_value import PValue
 from batcore.results.result import Result
 from batcore.run.given_starts import posterior_points
 from batcore.run.pool import Pool, open_pool
+from batcore.run.repeats import quietly
 from batcore.run.seeds import resolve_seed
 
 _BINS = 100
@@ -106,7 +107,8 @@ def at_mode(model: Model, mode: Any, ensembles: Any, seed: int, pool: Pool | Non
     is_supplied = ensembles is not None and not isinstance(ensembles, numbers.Real)
     count = None if is_supplied else _count(model, ensembles)
     if mode is None or (isinstance(mode, Result) and not (mode.converged and mode.mode)):
-        mode = find_mode(model, seed=seed, executor=pool) if model.priors else {}
+        with quietly():
+            mode = find_mode(model, seed=seed, executor=pool) if model.priors else {}
     parameters, statistic = _parameters(model, mode), Statistic(model.likelihood)
     observed = observed_score(statistic, parameters)
     points = statistic.data_points
@@ -118,7 +120,10 @@ def at_mode(model: Model, mode: Any, ensembles: Any, seed: int, pool: Pool | Non
             answer = _counted(Tally.of(supplied_scores(statistic, ensembles, parameters), observed), observed)
     else:
         answer = _counted(tally_at(model, parameters, count, seed, pool), observed)
-    answer = dataclasses.replace(answer, chi2=chi2, problems=getattr(mode, "problems", ()))
+    # The test needs the best curve, and not the parameters' errors.
+    of_errors = {found.sentence for found in getattr(mode, "findings", ()) if found.code == "undetermined"}
+    problems = tuple(text for text in getattr(mode, "problems", ()) if text not in of_errors)
+    answer = dataclasses.replace(answer, chi2=chi2, problems=problems)
     if points:
         answer = _corrected(answer, model, statistic, points)
     return _with_caveats(answer, model, statistic, parameters)

@@ -46,6 +46,10 @@ class DataSet:
     impossible: Callable[[Parameters], Any]
     # The units in which the positions and the values are held, where they were given one.
     units: tuple[Any, Any]
+    # One residual for each value, and a rest: the log-likelihood is rest − ½ Σ residuals². None if it has no such form.
+    residuals: Callable[[Parameters], tuple[Array, float]] | None
+    # Whether that rest depends on the parameters.
+    has_rest: bool
 
     @property
     def values(self) -> Array:
@@ -95,6 +99,8 @@ class Fit(Likelihood):
             is_error_scale=self._is_error_scale,
             impossible=self._impossible,
             units=self._data.get().units,
+            residuals=getattr(self, "_residuals", None),
+            has_rest=self._has_rest,
         )
 
     def _positions(self, x: Any) -> Array:
@@ -104,6 +110,10 @@ class Fit(Likelihood):
     @property
     def _size(self) -> int:
         return int(getattr(self, self._measured).size)
+
+    @property
+    def _has_rest(self) -> bool:
+        return False
 
     @property
     def _ensemble_cost(self) -> int:

@@ -219,15 +219,29 @@ class GraphFit(CurveFit):
             by_point = -0.5 * pulls * pulls - np.log(sigma) - _LOG_ROOT_TWO_PI
         return np.sum(by_point + np.where(is_impossible, -np.inf, 0.0))
 
-    def _chi2(self, data: _GraphData, parameters: Parameters) -> Any:
+    def _pulls(self, data: _GraphData, parameters: Parameters) -> Any:
         residuals = data.y - self._evaluate(data.x, data.y.shape, parameters)
         if data.covariance is not None:
-            pulls = np.matmul(data.whitening, residuals)
-        elif data.sigma is not None:
-            pulls = residuals * data.inverse_sigma
-        else:
-            pulls = residuals / self._sigma(data, parameters)
+            return np.matmul(data.whitening, residuals)
+        if data.sigma is not None:
+            return residuals * data.inverse_sigma
+        return residuals / self._sigma(data, parameters)
+
+    def _chi2(self, data: _GraphData, parameters: Parameters) -> Any:
+        pulls = self._pulls(data, parameters)
         return np.sum(pulls * pulls)
+
+    @property
+    def _has_rest(self) -> bool:
+        return self._sigma_function is not None or self._data.get().smearing is not None
+
+    def _residuals(self, parameters: Parameters) -> tuple[Array, float]:
+        data = self._data.get()
+        if data.smearing:
+            pulls = self.points(**parameters).pulls
+            return pulls, self(**parameters) + 0.5 * float(pulls @ pulls)
+        log_errors = 0.0 if data.sigma is not None else np.log(self._sigma(data, parameters)).sum()
+        return self._pulls(data, parameters), data.log_norm - log_errors
 
     def _exact_chi2(self, parameters: Parameters) -> float | None:
         # With errors on x, the sum of squared pulls no longer has the χ² distribution.

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from batcore.audit.checks import likelihood_problems
+from batcore.audit.checks import likelihood_findings
+from batcore.analysis.find_mode.errors import checked_covariance
+from batcore.audit.integrals import integral_problems
 from batcore.errors import BackendError, ConvergenceWarning, warn
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.plugin.contract import Optimum
@@ -14,10 +16,19 @@ from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import Backend
 from batcore.plugin.screening import prepare
 from batcore.plugin.target import Target
-from batcore.plugin.toolkit.peaks import find_peaks, highest_point
+from batcore.plugin.toolkit.climbing import Climber
+from batcore.plugin.toolkit.search import search
+from batcore.results.findings import Finding, problem
 from batcore.results.mode import Mode
 from batcore.results.result import Result
-from batcore.run.calling import blaming, find_backend, import_libraries, sentences, until_agreed
+from batcore.run.calling import (
+    blaming,
+    find_backend,
+    import_libraries,
+    search_budget,
+    sentences,
+    until_agreed,
+)
 from batcore.run.given_starts import posterior_points, start_points
 from batcore.run.pool import open_pool
 from batcore.run.record import run_info
@@ -26,9 +37,9 @@ from batcore.stats.ascent import snap_to_bounds
 from batcore.stats.derivatives import curvature
 from batcore.stats.types import Array
 
-# For a cheap likelihood, and for a black box.
-CLIMBS = 768, 64
-# By whether the likelihood is compiled.
+# The first starts of the search, for a cheap likelihood and for a black box. No sampler follows, so they are many.
+CLIMBS = 512, 48
+# The peaks that the optimiser is run from, by whether the likelihood is compiled.
 OPTIMISED_PEAKS = {True: 5, False: 3}
 # An optimiser that leaves this much log-posterior to be gained is a seventh of a standard deviation off,
 # and its errors are those of another point.
@@ -40,6 +51,7 @@ def find_mode(
     backend: str = "minuit",
     *,
     start: Any = None,
+    search_evaluations: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
     executor: Any = None,
@@ -48,7 +60,8 @@ def find_mode(
 ) -> Mode:
     """Find the global maximum of the posterior, in the user's own parameters.
 
-    Many climbs from prior draws find the peaks, and the optimiser is run from the highest ones.
+    A global search finds the peaks, and the optimiser is run from the highest ones. The errors are checked against
+    the posterior one error away.
 
     Parameters
     ----------
@@ -58,6 +71,8 @@ def find_mode(
         The optimiser: "minuit", "scipy" or a plugin's.
     start
         A dict by name or a `Mode`, as one more start. A `Result`'s draws take the place of the prior draws.
+    search_evaluations
+        About the most evaluations that each search for peaks may make. It stops sooner once it is sure.
     seed, workers, executor, options, **backend_options
         As for `sample`.
 
@@ -70,44 +85,41 @@ def find_mode(
     """
     model, seed = require_model(model), resolve_seed(seed)
     optimizer, options = find_backend("optimizer", backend, options, backend_options, find_mode)
+    budget = search_budget(optimizer, options, search_evaluations)
     import_libraries(model.compile is not False)
     began = time.perf_counter()
     given = None if start is None else _given_starts(model, start, stream(seed, STARTS))
     with open_pool(workers, executor) as pool:
         posterior = prepare(model, pool, None if isinstance(start, Result) else given)
-        starts = (
-            0
-            if isinstance(start, Result)
-            else max(posterior.affordable(*CLIMBS) * 4 // max(posterior.dim, 4), 8)
-        )
-        best, value = until_agreed(
+        posterior.search_budget = budget
+        best, value, findings = until_agreed(
             posterior,
-            lambda: _optimise(optimizer, options, posterior, stream(seed), starts, given),
+            lambda: _optimise(optimizer, options, posterior, stream(seed), given, isinstance(start, Result)),
             lambda found: found[0].point[None],
         )
-        sides = np.select(
-            [best.point == posterior.priors.lower, best.point == posterior.priors.upper],
-            ["lower", "upper"],
-            "",
-        )
+        priors = posterior.priors
+        sides = np.select([best.point == priors.lower, best.point == priors.upper], ["lower", "upper"], "")
         at_bound = {
             label: str(side) for label, side in zip(posterior.layout.labels, sides, strict=True) if side
         }
         # An optimiser's own transformation squeezes its errors to nothing on a bound.
-        covariance = (
-            _covariance(posterior, best.point) if best.covariance is None or at_bound else best.covariance
+        covariance, of_errors = checked_covariance(
+            posterior, best.point, None if at_bound else best.covariance
         )
-        problems = (*best.problems, *likelihood_problems(posterior, best.point))
+        of_likelihood = likelihood_findings(posterior, best.point)
+    findings += [problem("engine", text) for text in best.problems] + of_errors + of_likelihood
+    problems = tuple(found.sentence for found in findings)
     if problems:
         warn(f"The mode cannot be trusted. {' '.join(problems)}", ConvergenceWarning)
     return Mode(
-        values=parameters_of(model).values_at(best.point),
-        errors=parameters_of(model).layout.named(np.sqrt(np.diag(covariance))),
+        values=posterior.parameters.values_at(best.point),
+        errors=posterior.layout.named(np.sqrt(np.diag(covariance))),
         covariance=covariance,
         log_posterior=value,
         log_likelihood=float(parameters_of(model).box(model.likelihood).values(best.point[None])[0]),
         at_bound=at_bound,
         problems=problems,
+        findings=tuple(findings),
         name=model.name,
         info=run_info(optimizer, posterior, seed, options, time.perf_counter() - began),
     )
@@ -128,15 +140,19 @@ def _optimise(
     options: Mapping[str, Any],
     posterior: Posterior,
     rng: np.random.Generator,
-    starts: int,
     given: Array | None,
-) -> tuple[Optimum, float]:
+    is_local: bool,
+) -> tuple[Optimum, float, list[Finding]]:
+    starts = 2 if is_local else max(posterior.affordable(*CLIMBS) * 4 // max(posterior.dim, 4), 8)
+    survey, climber = search(posterior, rng, starts, given, is_local=is_local), Climber(posterior)
+    findings = [problem("short_search", survey.doubt)] if survey.doubt and not is_local else []
     with posterior.exploring():
-        peaks = find_peaks(posterior, rng, max(starts, 2), given)
-        candidates = posterior.unconstrained.to_points(np.array([peak.center for peak in peaks]))
+        centers = np.array([peak.center for peak in survey.peaks])
+        order = np.argsort(-posterior.log_posterior(posterior.unconstrained.to_points(centers)))
+        candidates = climber.without_jacobian(centers[order[: OPTIMISED_PEAKS[posterior.is_compiled]]])
         candidates = candidates if given is None else np.concatenate([candidates, given[:1]])
         values = posterior.log_posterior(candidates)
-    order = np.argsort(-values)[: OPTIMISED_PEAKS[posterior.is_compiled]]
+    order = np.argsort(-values)
     with blaming(optimizer):
         found = [
             _checked(
@@ -146,23 +162,17 @@ def _optimise(
             )
             for row in order[values[order] >= values.max() - 5 - posterior.dim]
         ]
-    values = posterior.log_posterior(np.array([optimum.point for optimum in found]))
+    values, priors = posterior.log_posterior(np.array([optimum.point for optimum in found])), posterior.priors
     best = found[int(np.argmax(values))]
     point, value = snap_to_bounds(
-        posterior.log_posterior,
-        best.point,
-        float(values.max()),
-        posterior.priors.lower,
-        posterior.priors.upper,
-        posterior.priors.scale,
+        posterior.log_posterior, best.point, float(values.max()), priors.lower, priors.upper, priors.scale
     )
     # Optimisers can report success without having moved, and stall against a constraint, so the core climbs on.
-    higher, higher_value = highest_point(posterior, np.stack([point, candidates[order[0]]]))
-    if higher_value - value > SHORTFALL:
-        return Optimum(higher, None, best.problems), higher_value
+    higher, higher_value = climber.highest_point(np.stack([point, candidates[order[0]]]))
+    covariance = None if higher_value - value > SHORTFALL else best.covariance
     if higher_value - value > 1e-7:
         point, value = higher, higher_value
-    return Optimum(point, best.covariance, best.problems), value
+    return Optimum(point, covariance, best.problems), value, findings
 
 
 def _checked(optimizer: Backend, posterior: Posterior, optimum: Any) -> Optimum:
@@ -180,18 +190,3 @@ def _checked(optimizer: Backend, posterior: Posterior, optimum: Any) -> Optimum:
         )
     usable = covariance is not None and np.isfinite(covariance).all() and np.all(np.diag(covariance) > 0)
     return Optimum(point, covariance if usable else None, sentences(optimum.problems))
-
-
-def _covariance(posterior: Posterior, point: Array) -> Array:
-    """The inverse curvature, measured just inside any bound. Where there is none, each parameter's local width."""
-    scales = posterior.local_scales(point)
-    steps = np.minimum(0.02 * scales, (posterior.priors.upper - posterior.priors.lower) / 4)
-    inside = np.clip(point, posterior.priors.lower + 1.01 * steps, posterior.priors.upper - 1.01 * steps)
-    with posterior.exploring():
-        bends = curvature(posterior.log_posterior, inside, np.diag(steps))
-    curved = np.diag(bends) > 1e-7
-    covariance = np.diag(scales**2)
-    block = np.ix_(curved, curved)
-    if curved.any() and np.isfinite(bends[block]).all() and np.linalg.eigvalsh(bends[block]).min() > 0:
-        covariance[block] = np.linalg.inv(bends[block]) * np.outer(steps, steps)[block]
-    return covariance

@@ -1,0 +1,160 @@
+"""A mode's errors, checked against the posterior before they are quoted.
+
+A curvature describes one point. It gives a false error where the likelihood has ripples or a cusp, or a valley whose
+floor is level. One error along a principal axis should lower the log-posterior by ½, so that is tried. Where it falls
+by more, the step may just have left a curved valley, and the other axes are fitted again, as Minuit's MINOS does
+(James and Roos, Comput. Phys. Commun. 10 (1975) 343).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from batcore.plugin.posterior import Posterior
+from batcore.results.findings import Finding, problem
+from batcore.stats.ascent import ascend
+from batcore.stats.derivatives import curvature
+from batcore.stats.types import Array
+
+# The falls that confirm an optimiser's errors outright: they are then right to 5 %.
+EXACT_FALLS = 0.45, 0.55
+# The falls that errors may give, and still be right within a factor of 2 on the mean of both sides.
+USABLE_FALLS = 0.125, 2.0
+# The steps of the curvature, in errors: one that stays within a curved valley, and one that strides over ripples.
+FINE_STEP, WIDE_STEP = 0.003, 1.0
+# A side with less room than this, in errors, before a bound says nothing about the error.
+LEAST_ROOM = 0.3
+# A parameter is named in a combination if it has this share of the largest part in it.
+NAMED_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Principal axes, one error long, as columns; and the fall along each, NaN where it cannot be measured."""
+
+    axes: Array
+    falls: Array
+
+    def passes(self, least: float, most: float) -> bool:
+        return not np.any((self.falls < least) | (self.falls > most))
+
+
+def checked_covariance(
+    posterior: Posterior, point: Array, given: Array | None
+) -> tuple[Array, list[Finding]]:
+    """Return the optimiser's covariance if it holds; else one that does; else a widened one, with a problem."""
+    with posterior.exploring(), np.errstate(all="ignore"):
+        return _Check(posterior, point).covariance(given)
+
+
+class _Check:
+    """Works on the parameters that the posterior depends on. Any other keeps the width of its prior."""
+
+    def __init__(self, posterior: Posterior, point: Array):
+        self._posterior, self._point = posterior, point
+        priors = posterior.priors
+        self._room = point - priors.lower, priors.upper - point
+        self._widest = np.maximum(priors.scale, np.abs(point - priors.center))
+        self._scales = posterior.local_scales(point)
+        self._top = float(posterior.log_posterior(point[None])[0])
+        self._is_free = np.minimum(*self._room) > 0
+
+    def covariance(self, given: Array | None) -> tuple[Array, list[Finding]]:
+        if given is not None and self._trial(given, refits=False).passes(*EXACT_FALLS):
+            return given, []
+        tried = []
+        for covariance in self._candidates(given):
+            tried.append((covariance, trial := self._trial(covariance, refits=True)))
+            if trial.passes(*USABLE_FALLS):
+                return covariance, []
+        # Errors that are too large, as against a constraint, mislead nobody.
+        for covariance, trial in tried:
+            if trial.passes(USABLE_FALLS[0], np.inf):
+                return covariance, []
+        return self._widened(*tried[0])
+
+    def _candidates(self, given: Array | None) -> Iterator[Array]:
+        fine = self._measured(FINE_STEP)
+        yield from (covariance for covariance in (fine, given) if covariance is not None)
+        wide = self._measured(WIDE_STEP)
+        yield np.diag(self._scales**2) if wide is None else wide
+
+    def _measured(self, step: float) -> Array | None:
+        """The inverse curvature, measured along its own axes until they settle, and just inside any bound."""
+        log_posterior, priors = self._posterior.log_posterior, self._posterior.priors
+        root, columns = np.diag(self._scales), np.arange(len(self._point))
+        for turn in range(6):
+            reach = 2.02 * step * np.abs(root).max(axis=1)
+            shrink = min(1.0, float(np.min((priors.upper - priors.lower) / (2 * reach + 1e-300))))
+            inside = np.clip(self._point, priors.lower + shrink * reach, priors.upper - shrink * reach)
+            bends = curvature(log_posterior, inside, shrink * step * root) / (shrink * step) ** 2
+            if not np.isfinite(bends).all():
+                return None
+            if not turn:
+                columns = columns[np.diag(bends) > 1e-3]
+                root, bends = root[:, columns], bends[np.ix_(columns, columns)]
+            if not columns.size:
+                break
+            sizes, axes = np.linalg.eigh(bends)
+            root = root @ axes / np.sqrt(np.maximum(np.abs(sizes), 1e-4))
+            # No axis is longer than the priors are wide.
+            excess = (np.abs(root) / self._widest[:, None]).max(axis=0)
+            root /= np.maximum(excess, 1)
+            if np.all((excess > 1) | (np.abs(np.log(np.abs(sizes))) < 1)):
+                break
+        others = np.where(np.isin(np.arange(len(root)), columns), 0, self._scales**2)
+        return root @ root.T + np.diag(others)
+
+    def _trial(self, covariance: Array, refits: bool) -> _Trial:
+        axes = self._principal_axes(covariance)
+        moves = np.concatenate([axes.T, -axes.T])
+        room = np.where(moves > 0, self._room[1], self._room[0]) / np.abs(moves)
+        shares = np.minimum(0.99 * np.nanmin(room, axis=1, initial=np.inf), 1)
+        steps = np.concatenate([np.eye(axes.shape[1]), -np.eye(axes.shape[1])]) * shares[:, None]
+
+        def height(steps: Array) -> Array:
+            return self._posterior.log_posterior(self._point + steps @ axes.T) - self._top
+
+        heights = height(steps)
+        if refits and (rows := np.flatnonzero(-heights > EXACT_FALLS[1] * shares**2)).size:
+            across = np.eye(axes.shape[1]) * (steps[rows] == 0)[:, None]
+            refitted = ascend(height, steps[rows], steps=100, tolerance=2e-3, roots=0.1 * across)
+            heights[rows] = refitted.values
+        falls = np.where(np.isfinite(heights) & (shares > LEAST_ROOM), -heights / shares**2, np.nan).reshape(
+            2, -1
+        )
+        return _Trial(axes, np.nansum(falls, axis=0) / np.isfinite(falls).sum(axis=0))
+
+    def _principal_axes(self, covariance: Array) -> Array:
+        """Those of the correlations, with the parameters on a bound held, and those left out that only priors limit."""
+        errors = np.sqrt(np.diag(covariance))
+        correlation, held = covariance / errors / errors[:, None], ~self._is_free
+        correlation = (
+            correlation
+            - correlation[:, held] @ np.linalg.pinv(correlation[np.ix_(held, held)]) @ correlation[held]
+        )
+        used = self._is_free & (self._scales < self._widest)
+        sizes, directions = np.linalg.eigh(correlation[np.ix_(used, used)])
+        axes = np.zeros((len(errors), used.sum()))
+        axes[used] = errors[used, None] * directions * np.sqrt(np.abs(sizes))
+        return axes
+
+    def _widened(self, covariance: Array, trial: _Trial) -> tuple[Array, list[Finding]]:
+        findings, labels = [], np.array(self._posterior.layout.labels)
+        for axis, fall in zip(trial.axes.T, trial.falls, strict=True):
+            if not fall < USABLE_FALLS[0]:
+                continue
+            longer = axis * min(np.sqrt(0.5 / max(fall, 1e-300)), np.min(self._widest / np.abs(axis)))
+            covariance = covariance + np.outer(longer, longer)
+            parts = np.abs(axis) / self._scales
+            named = np.flatnonzero(parts >= NAMED_SHARE * parts.max())[:6]
+            axis = axis * np.sign(axis[named[0]])
+            changes = " and ".join(f"{labels[column]} by {axis[column]:+.2g}" for column in named)
+            what = f"a combination of {' and '.join(labels[named])}" if len(named) > 1 else labels[named[0]]
+            text = (
+                f"The data do not fix {what}: changing {changes} lowers the log-posterior by {max(fall, 0):.2f}, "
+                "where one error should lower it by 0.5. The errors were widened, and are only rough."
+            )
+            findings.append(problem("undetermined", text, *labels[named].tolist()))
+        return covariance, findings[:3]

@@ -1,0 +1,134 @@
+"""Climbing a posterior by the cheapest method that it allows, within a budget of evaluations."""
+
+import functools
+import math
+
+import numpy as np
+
+from batcore.model.likelihoods.residuals import Residuals
+from batcore.plugin.posterior import Posterior
+from batcore.plugin.term import Term
+from batcore.stats import least_squares
+from batcore.stats.ascent import Climbs, ascend, polish
+from batcore.stats.types import Array
+
+# A climb ends with this much left to gain: a sixteenth of a standard deviation from its top.
+TOLERANCE = 2e-3
+# In more dimensions than this, compiling the gradient costs less than differences do.
+GRADIENT_ABOVE_DIM = 12
+# In more than this, a gradient is so much cheaper than a Jacobian that BFGS wins.
+MOST_JACOBIAN_DIM = 30
+# The Jacobians of one batch of climbs hold at most this many numbers.
+MOST_NUMBERS = 4_000_000
+# Residuals come from NumPy, one point at a time. That takes as long as this many calls of a cheap compiled likelihood.
+RESIDUALS_COST = 40
+# The best climbs that ran out of steps, as in a thin curved valley, go on for up to this many times as long.
+LONGER = 8
+
+
+class Climber:
+    """Climbs `posterior.unconstrained`, and counts what that costs.
+
+    Attributes
+    ----------
+    budget
+        No step begins once `spent` has reached it.
+    """
+
+    def __init__(self, posterior: Posterior, budget: float = math.inf):
+        self._posterior, self.budget = posterior, budget
+        self._before, self._surcharge = posterior.evaluations, 0
+        self._residuals = Residuals(posterior.model)
+        self._residuals_term = Term(self._residuals, False, posterior.pool)
+        # The user's own budget counts plain calls.
+        self._cost = 1 if posterior.search_budget else posterior.affordable(RESIDUALS_COST, 1)
+        suits = posterior.dim <= MOST_JACOBIAN_DIM or not posterior.has_gradient
+        self.has_residuals = bool(self._residuals.size) and posterior.likelihood is not None and suits
+
+    @property
+    def spent(self) -> int:
+        return self._posterior.evaluations - self._before + self._surcharge
+
+    @property
+    def prefers_residuals(self) -> bool:
+        """Gauss–Newton takes about a fifth of the calls of BFGS."""
+        return self.has_residuals and self._posterior.affordable(RESIDUALS_COST, 1) <= 5
+
+    def climb(self, starts: Array, by_residuals: bool) -> Climbs:
+        """Climb from each start, and from the best for as long as they need."""
+        dim = self._posterior.dim
+        steps = 25 + 3 * dim if by_residuals or not self._posterior.is_compiled else 50 + 5 * dim
+        climbs = self._fit(starts, steps) if by_residuals else self._ascend(starts, None, steps)
+        best = np.argsort(-climbs.values)[: np.clip(len(starts) // 6, 4, 12)]
+        if self.has_residuals and (rows := best[climbs.unfinished[best]]).size:
+            climbs[rows] = self._fit(climbs.points[rows], LONGER * steps)
+        if (rows := best[climbs.unfinished[best]]).size:
+            more = steps if self.has_residuals else LONGER * steps
+            climbs[rows] = self._ascend(climbs.points[rows], climbs.roots[rows], more)
+        return climbs
+
+    def misfits(self, z: Array) -> bool:
+        """Whether the residuals here are too large for their errors: χ² is five standard deviations high."""
+        if not self.has_residuals:
+            return False
+        size = self._residuals.size
+        return bool(np.square(self._terms(z[None])[0, 1:]).sum() > size + 5 * math.sqrt(2 * size))
+
+    def highest_point(self, candidates: Array) -> tuple[Array, float]:
+        """Polish the best few candidates, in the user's own parameters, and return the best point and its value."""
+        posterior, priors = self._posterior, self._posterior.priors
+        with posterior.exploring():
+            values = posterior.log_posterior(candidates)
+            order = np.argsort(-values)[: 4 if posterior.is_compiled else 2]
+            starts = candidates[order[values[order] >= values.max() - 3 - posterior.dim]]
+            steps = 60 + 4 * posterior.dim if posterior.is_compiled else 25 + 3 * posterior.dim
+            return polish(
+                posterior.log_posterior, starts, priors.lower, priors.upper, priors.scale, steps=steps
+            )
+
+    def without_jacobian(self, z: Array) -> Array:
+        """Move peaks towards the maxima in the user's parameters, which a thin valley can put far from them."""
+        if self.has_residuals:
+            z = self._fit(z, 100, with_jacobian=False, tolerance=1e-7).points
+        return self._posterior.unconstrained.to_points(z)
+
+    def _may_go_on(self) -> bool:
+        return self.spent < self.budget
+
+    def _ascend(self, starts: Array, roots: Array | None, steps: int) -> Climbs:
+        posterior, space = self._posterior, self._posterior.unconstrained
+        uses_gradient = posterior.has_gradient and (
+            posterior.dim > GRADIENT_ABOVE_DIM or not posterior.is_compiled
+        )
+        gradient = space.gradient if uses_gradient else None
+        return ascend(
+            space.log_density,
+            starts,
+            roots=roots,
+            steps=steps,
+            tolerance=TOLERANCE,
+            gradient=gradient,
+            may_go_on=self._may_go_on,
+        )
+
+    def _fit(
+        self, starts: Array, steps: int, with_jacobian: bool = True, tolerance: float = TOLERANCE
+    ) -> Climbs:
+        priors, space = self._posterior.priors, self._posterior.unconstrained
+
+        def log_prior(z: Array) -> Array:
+            points, log_jacobian = space.transform(z)
+            return priors.log_density(priors.keep_inside(points)) + with_jacobian * log_jacobian
+
+        fit = functools.partial(least_squares.fit, self._terms, log_prior, has_rest=self._residuals.has_rest)
+        batches = np.array_split(
+            starts, min(math.ceil(starts.size * self._residuals.size / MOST_NUMBERS), len(starts))
+        )
+        return Climbs.join(
+            [fit(part, steps=steps, tolerance=tolerance, may_go_on=self._may_go_on) for part in batches]
+        )
+
+    def _terms(self, z: Array) -> Array:
+        self._posterior.evaluations += len(z)
+        self._surcharge += (self._cost - 1) * len(z)
+        return self._residuals_term.values(self._posterior.unconstrained.to_points(np.nan_to_num(z)), "all")
