@@ -148,7 +148,7 @@ class ConvergenceWarning(BatWarning):
 
 
 class CompileWarning(BatWarning):
-    """The likelihood runs as a black box, which is slower but no less right.
+    """The likelihood runs as a black box, which is slower.
 
     Examples
     --------

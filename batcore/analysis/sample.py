@@ -128,15 +128,16 @@ def sample(
             if start is None
             else start_points(model, start, request.expected_chains, stream(seed, STARTS))
         )
-        posterior = prepare(model, stack.enter_context(open_pool(workers, executor)), starts)
-        posterior.shared_search = _search or posterior.shared_search
+        pool = stack.enter_context(open_pool(workers, executor))
+        posterior = prepare(saved.in_stored_form(model) if saved else model, pool, starts)
         posterior.search_budget = budget
+        posterior.shared_search = _search or posterior.shared_search
         run = run_sampler(request, posterior, seed, starts, saved, began)
         rng, evaluations = stream(seed, RESAMPLING_AND_CHECKS), posterior.evaluations
         even, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
         result = as_result(even, run.draws, ess_limit, posterior.parameters)
         finished = FinishedRun(posterior, run, even, result, rng, search_modes, evaluations)
-        result = _answer(finished, audit(finished), request, seed, began)
+        result = dataclasses.replace(_answer(finished, audit(finished), request, seed, began), model=model)
     if not result.converged:
         warn(
             f"The run has not converged. {' '.join(result.problems)} {advice(result, len(finished.peaks))}",
@@ -168,6 +169,5 @@ def _answer(
         findings=findings,
         evidence=evidence,
         name=model.name,
-        model=model,
         info={**plain(draws.info), **info, "seconds": time.perf_counter() - began},
     )

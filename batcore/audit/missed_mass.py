@@ -20,6 +20,5 @@ def missed_mass(posterior: Posterior, rng: np.random.Generator, integral: Integr
     if not log_mass > integral.log_evidence + 5 * integral.error + SURE_MARGIN:
         return []
     where = posterior.layout.describe(posterior.unconstrained.to_points(peak.center), digits=4)
-    return [
-        f"The integral has missed the mode near {where}, which alone raises ln Z by {log_mass - integral.log_evidence:.1f} or more."
-    ]
+    gap = log_mass - integral.log_evidence
+    return [f"The integral has missed the mode near {where}, which alone raises ln Z by {gap:.1f} or more."]

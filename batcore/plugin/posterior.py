@@ -162,11 +162,6 @@ class Posterior:
         finally:
             self._forgive, self.nans, self.nan_point = before
 
-    def agrees_with_user(self, points: Array) -> bool:
-        """Compare the compiled terms with the user's functions at posterior draws, and drop any that differ."""
-        # A list, so that every term is checked even after one has failed.
-        return all([term.check(points, "math", relative=1e-9) for term in self.terms])  # noqa: C419
-
     def prior_only(self) -> "Posterior":
         """The posterior without data, whose evidence is the prior mass that the joint term leaves."""
         other = copy.copy(self)

@@ -17,6 +17,8 @@ from batcore.stats.types import Array
 WORTH_SENDING_SECONDS = {False: 0.004, True: 0.5}
 # A black box's batch of this size goes there in any case: the first one has not been timed.
 ALWAYS_SENT_ROWS = 64
+# A density this far below the best, in its logarithm, is near where float64 ends, at about 700.
+UNDERFLOW_DEPTH = 500
 
 
 class Pool(Protocol):
@@ -101,7 +103,7 @@ class Term:
         same = np.isclose(fast, true, rtol=relative, atol=1e-3, equal_nan=True)
         # Far below the best point, rounding decides whether a density underflows to -inf.
         best = np.max(true, where=np.isfinite(true), initial=-np.inf)
-        same |= (np.minimum(fast, true) == -np.inf) & (np.maximum(fast, true) < best - 500)
+        same |= (np.minimum(fast, true) == -np.inf) & (np.maximum(fast, true) < best - UNDERFLOW_DEPTH)
         if not same.all():
             row = int(np.argmin(same))
             self._fall_back(

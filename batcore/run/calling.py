@@ -11,6 +11,7 @@ from batcore.plugin.contract import Integral
 from batcore.plugin.options import whole_number
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import Backend, registry
+from batcore.plugin.verification import agrees_with_user
 from batcore.stats.types import Array
 
 T = TypeVar("T")
@@ -57,7 +58,7 @@ def blaming(backend: Backend) -> Iterator[None]:
 def until_agreed(posterior: Posterior, run: Callable[[], T], visited: Callable[[T], Array]) -> T:
     """Run, and run again as a black box if the compiled likelihood proves wrong where the run went."""
     answer = run()
-    while not posterior.agrees_with_user(visited(answer)):
+    while not agrees_with_user(posterior, visited(answer)):
         answer = run()
     return answer
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from batcore.errors import BackendError, CheckpointError
 from batcore.io.checkpoint import CheckpointFile
+from batcore.model.model import Model
 from batcore.plugin.contract import Draws, Integral
 from batcore.plugin.posterior import Posterior
 from batcore.results.display import plain
@@ -19,6 +20,7 @@ from batcore.run import identity
 from batcore.run.collection import Collection, join, per_draw, with_arrays
 from batcore.run.interrupts import Interrupts
 from batcore.run.record import versions
+from batcore.run.repeats import as_black_box
 from batcore.run.request import Request
 from batcore.stats.types import Array
 
@@ -71,6 +73,15 @@ class Checkpoint:
     def seed(self) -> int | None:
         header = next(self._file.records(), None)
         return header["run"]["seed"] if header else None
+
+    def in_stored_form(self, model: Model) -> Model:
+        """A run that began as a black box goes on as one, even if this release could compile its model."""
+        header = next(self._file.records(), None)
+        return (
+            as_black_box(model)
+            if header and not header["run"]["compiled"] and model.compile == "auto"
+            else model
+        )
 
     def resume(
         self,

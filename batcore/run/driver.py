@@ -12,6 +12,7 @@ from batcore.errors import BackendError, CompileError
 from batcore.plugin.contract import Draws
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.target import Target
+from batcore.plugin.verification import agrees_with_user
 from batcore.results.findings import Finding, note
 from batcore.run.assembly import equally_weighted
 from batcore.run.blocks import checked_block
@@ -52,7 +53,7 @@ def run_sampler(
 ) -> Run:
     """Run, and run again as a black box if the compiled likelihood proves wrong where the run went."""
     run = _run_to_goal(request, posterior, seed, start, checkpoint, began)
-    while not posterior.agrees_with_user(some_draws(run.draws.points)):
+    while not agrees_with_user(posterior, some_draws(run.draws.points)):
         if checkpoint:
             raise CompileError(
                 f"The draws in {checkpoint.path} rest on that compiled form. Begin anew with compile=False."

@@ -46,18 +46,58 @@ CERTIFIED = {
 
 # The curve, x, the true parameters, and the error of y.
 SIMULATED = {
-    "power law": (lambda x, b: b[0] * (b[1] + x) ** (-1 / b[2]), np.linspace(7, 12, 150), [-2400, 45, 0.9], 2e-3),
-    "narrow line": (lambda x, b: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2), np.linspace(400, 500, 35), [1.6, 4, 452], 7e-3),
+    "power law": (
+        lambda x, b: b[0] * (b[1] + x) ** (-1 / b[2]),
+        np.linspace(7, 12, 150),
+        [-2400, 45, 0.9],
+        2e-3,
+    ),
+    "narrow line": (
+        lambda x, b: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+        np.linspace(400, 500, 35),
+        [1.6, 4, 452],
+        7e-3,
+    ),
     "two cycles": (two_cycles, np.arange(1.0, 170), [10, 45, -1.5, 0.6, 27, 0.3, 1.4], 2.0),
     "close bumps": (two_bumps, np.arange(1.0, 250), [99, 0.011, 100, 112, 23, 74, 148, 20], 2.5),
-    "expansion": (cubic_ratio, np.geomspace(14, 850, 200), [1.1, -0.12, 4e-3, -1.4e-6, -5.8e-3, 2.4e-4, -1.2e-7], 0.08),
-    "enzyme": (lambda x, b: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]), np.geomspace(0.06, 4, 11), [0.19, 0.2, 0.12, 0.14], 6e-3),
-    "growth": (lambda x, b: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]), np.arange(1.0, 16), [700, 5.3, 0.76, 1.3], 28.0),
-    "step": (lambda x, b: b[0] - b[1] * x - np.arctan(b[2] / (x - b[3])) / pi, -np.geomspace(460, 4900, 25), [0.2, -6e-6, 1200, -180], 5e-3),
-    "fast wave": (lambda x, b: b[0] * sin(b[1] * x + b[2]) + b[3], np.linspace(0, 10, 80) ** 1.5, [1.5, 7, 0.5, 3], 0.5),
-    "ringing": (lambda x, b: b[0] * exp(-x / b[1]) * cos(b[2] * x) + b[3] * exp(-x / b[4]), np.linspace(0, 8, 120), [2, 3, 9, 5, 0.7], 0.1),
+    "expansion": (
+        cubic_ratio,
+        np.geomspace(14, 850, 200),
+        [1.1, -0.12, 4e-3, -1.4e-6, -5.8e-3, 2.4e-4, -1.2e-7],
+        0.08,
+    ),
+    "enzyme": (
+        lambda x, b: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+        np.geomspace(0.06, 4, 11),
+        [0.19, 0.2, 0.12, 0.14],
+        6e-3,
+    ),
+    "growth": (
+        lambda x, b: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
+        np.arange(1.0, 16),
+        [700, 5.3, 0.76, 1.3],
+        28.0,
+    ),
+    "step": (
+        lambda x, b: b[0] - b[1] * x - np.arctan(b[2] / (x - b[3])) / pi,
+        -np.geomspace(460, 4900, 25),
+        [0.2, -6e-6, 1200, -180],
+        5e-3,
+    ),
+    "fast wave": (
+        lambda x, b: b[0] * sin(b[1] * x + b[2]) + b[3],
+        np.linspace(0, 10, 80) ** 1.5,
+        [1.5, 7, 0.5, 3],
+        0.5,
+    ),
+    "ringing": (
+        lambda x, b: b[0] * exp(-x / b[1]) * cos(b[2] * x) + b[3] * exp(-x / b[4]),
+        np.linspace(0, 8, 120),
+        [2, 3, 9, 5, 0.7],
+        0.1,
+    ),
     "close decays": (three_decays, np.linspace(0, 1.15, 24), [0.1, 1, 0.9, 3, 1.5, 5], 1e-6),
-}  # fmt: skip
+}
 
 
 @dataclass(frozen=True)

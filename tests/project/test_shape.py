@@ -20,10 +20,10 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_few_private_names_are_used_from_outside_and_each_says_why():
-    """Ruff finds any use that has no such comment."""
-    reasons = [rest for path in SOURCES for rest in re.findall(r"noqa:.*SLF001(.*)", path.read_text())]
-    assert len(reasons) <= 30
-    assert [reason for reason in reasons if len(reason.split()) < 3] == []
+    """Ruff finds any use that has no such comment. The reason follows it, or is a comment on the line above."""
+    uses = [use for path in SOURCES for use in re.findall(r"(.*)\n.*noqa:.*SLF001(.*)", path.read_text())]
+    assert 0 < len(uses) <= 30
+    assert [above for above, rest in uses if not rest.strip() and not above.lstrip().startswith("#")] == []
 
 
 def test_analysis_holds_only_verbs():

@@ -34,7 +34,6 @@ from batcore.run.pool import open_pool
 from batcore.run.record import run_info
 from batcore.run.seeds import STARTS, resolve_seed, stream
 from batcore.stats.ascent import snap_to_bounds
-from batcore.stats.derivatives import curvature
 from batcore.stats.types import Array
 
 # The first starts of the search, for a cheap likelihood and for a black box. No sampler follows, so they are many.

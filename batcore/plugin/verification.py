@@ -1,0 +1,67 @@
+"""Comparing the compiled form with the user's function after a run.
+
+Where the run went, the two must agree. But no run goes where the compiled form is NaN or −∞, so such holes are looked
+for apart: around the draws, and all over the prior. The user's function is asked in each hole that is found.
+"""
+
+import numpy as np
+
+from batcore.plugin.posterior import Posterior
+from batcore.plugin.term import Term
+from batcore.plugin.toolkit.starting_points import wide_draws
+from batcore.stats.ascent import ascend
+from batcore.stats.types import Array
+
+# The points at which holes are looked for, with a cheap likelihood and with the costliest.
+PROBES = 4096, 256
+# The user's function is slow, so it is asked at this many of the points in holes, near the draws and far from them.
+ASKED = 24
+RELATIVE = 1e-9
+
+
+def agrees_with_user(posterior: Posterior, visited: Array) -> bool:
+    """Drop each compiled term that differs from the user's function, and say whether none did."""
+    with np.errstate(all="ignore"):
+        failed = [term for term in posterior.terms if not _holds(posterior, term, visited)]
+    if failed:
+        # The NaNs so far may be the compiled form's, and the run begins again.
+        posterior.nans, posterior.nan_point = 0, np.empty(0)
+    return not failed
+
+
+def _holds(posterior: Posterior, term: Term, visited: Array) -> bool:
+    if not term.check(visited, "math", RELATIVE):
+        return False
+    if term.compiled is None or not len(visited):
+        return True
+    # The same probes for every seed, which leaves the run's own streams alone.
+    rng, space, n = np.random.default_rng(0), posterior.unconstrained, posterior.affordable(*PROBES)
+    z = space.from_points(visited)
+    steps = (
+        np.geomspace(0.3, 10, n)[:, None]
+        * np.maximum(z.std(axis=0), 1e-3)
+        * rng.standard_normal((n, z.shape[1]))
+    )
+    groups = space.to_points(rng.choice(z, n) + steps), wide_draws(posterior, rng, n)
+    holes = np.concatenate(
+        [posterior.nan_point.reshape(-1, posterior.dim), *(_holes(posterior, term, g) for g in groups)]
+    )
+    values = term.box.values(holes, "all")
+    if not np.isfinite(values).any():
+        return True
+
+    def log_density(z: Array) -> Array:
+        return np.nan_to_num(term.box.values(space.to_points(z), "all"), nan=-np.inf, neginf=-np.inf)
+
+    # An underflow far down a slope is harmless, unless the slope leads to a peak within the hole.
+    holes = holes[np.isfinite(values)][np.argsort(-values[np.isfinite(values)])]
+    climbed = ascend(log_density, space.from_points(holes[:2]), steps=30, tolerance=0.1).points
+    return term.check(np.concatenate([visited[:4], holes, space.to_points(climbed)]), "all", 1e-6)
+
+
+def _holes(posterior: Posterior, term: Term, points: Array) -> Array:
+    """The first of the points that the priors allow, and at which the compiled term is not finite."""
+    points = points[np.isfinite(posterior.priors.log_density(points))]
+    if posterior.joint and term is not posterior.joint and len(points):
+        points = points[np.isfinite(posterior.joint.values(points, "all"))]
+    return points[~np.isfinite(term.values(points))][:ASKED]
