@@ -121,7 +121,7 @@ class Posterior:
             found = term.gradients(points)
             if found is None and term is self.likelihood and self.user_gradient:
                 found = self.user_gradient(points)
-            self.evaluations += len(points) if found is not None and term is self.likelihood else 0
+            self.evaluations += len(points) if found is not None and term is self.terms[-1] else 0
             found = np.full(points.shape, np.nan) if found is None else found
             if (unknown := ~np.isfinite(found).all(axis=1)).any():
                 found[unknown] = self.numerical_gradient(term, points[unknown], self._gradient_steps)
@@ -184,7 +184,7 @@ class Posterior:
             if not len(asked):
                 break
             values = term.values(asked, self._forgive)
-            self.evaluations += len(asked) if term is self.likelihood else 0
+            self.evaluations += len(asked) if term is self.terms[-1] else 0
             if not (sound := values < np.inf).all():
                 self.nans, self.nan_point = self.nans + int((~sound).sum()), asked[np.argmin(sound)].copy()
                 values = np.where(sound, values, -np.inf)

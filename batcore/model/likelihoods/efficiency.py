@@ -132,6 +132,15 @@ class EfficiencyFit(CurveFit):
         is_possible = (chances >= -_ROUNDING) & (chances <= 1 + _ROUNDING)
         return np.clip(require_possible(chances, is_possible, "an efficiency", parameters), 0, 1)
 
+    def _residuals(self, parameters: Parameters) -> tuple[Array, float]:
+        data = self._data.get()
+        expected = self._evaluate(data.x, data.passed.shape, parameters)
+        observed = data.passed / np.maximum(data.total, 1)
+        best = data.log_chances(observed)
+        return deviance_pulls(
+            observed - expected, data.log_chances(expected) - best
+        ), best.sum() + data.log_ways
+
     def _with_data(self, measured: Any) -> Self:
         return type(self)(self.f, self.x, measured, self.total)
 

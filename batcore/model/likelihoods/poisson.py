@@ -66,6 +66,9 @@ class Counts:
     def log_likelihood(self, means: Any) -> Any:
         return np.sum(self.log_ratios(means)) + self._saturated
 
+    def residuals(self, means: Array) -> tuple[Array, float]:
+        return deviance_pulls(self.values - means, self.log_ratios(means)), self._saturated
+
     def points(
         self, x: Array, x_error: Array, means: Array, label: str, unit: Any = 1.0, has_curve: bool = True
     ) -> Points:
@@ -129,6 +132,10 @@ class PoissonFit(Fit):
 
     def _expected_events(self, parameters: Parameters) -> Array:
         return possible_means(self._counts.in_events(self._means(self._data.get(), parameters)), parameters)
+
+    def _residuals(self, parameters: Parameters) -> tuple[Array, float]:
+        data = self._data.get()
+        return data.counts.residuals(self._means(data, parameters))
 
     def _draw(self, rng: np.random.Generator, parameters: Parameters) -> Array:
         events, weights = np.asarray(rng.poisson(self._expected_events(parameters))), self._counts.weights
