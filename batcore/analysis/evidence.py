@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from batcore.audit.checks import likelihood_problems
-from batcore.audit.integrals import integral_problems
+from batcore.audit.checks import likelihood_findings
 from batcore.audit.missed_mass import missed_mass
 from batcore.audit.nan import nan_findings
 from batcore.errors import ConvergenceWarning, InputError, warn
@@ -30,9 +29,8 @@ from batcore.run.given_starts import posterior_points
 from batcore.run.normalising import analytic_evidence, as_evidence
 from batcore.run.pool import open_pool
 from batcore.run.record import run_info
-from batcore.run.seeds import resolve_seed, stream
-from batcore.stats.types import Array
 from batcore.run.seeds import RESAMPLING_AND_CHECKS, resolve_seed, stream
+from batcore.stats.types import Array
 
 
 def evidence(
@@ -94,7 +92,7 @@ def evidence(
         )
         more = [
             *(found.sentence for found in nan_findings(posterior, posterior.evaluations) if found.is_problem),
-            *likelihood_problems(posterior, _best_point(posterior)),
+            *(found.sentence for found in likelihood_findings(posterior, _best_point(posterior))),
         ]
         if not integral.problems and not more:
             more = missed_mass(posterior, stream(seed, RESAMPLING_AND_CHECKS), integral)

@@ -40,12 +40,12 @@ def audit(finished: FinishedRun) -> tuple[Finding, ...]:
     return tuple(finished.findings)
 
 
-def likelihood_problems(posterior: Posterior, best: Array) -> list[str]:
-    """The checks of the user's function, for the verbs that have a best point but no draws."""
+def likelihood_findings(posterior: Posterior, best: Array) -> list[Finding]:
+    """The problems of the user's function, for the verbs that have a best point but no draws."""
     findings = [
+        *integrals.integral_findings(posterior, best[None]),
         *skipped_nan.skipped_findings(posterior, best[None]),
         *noise.noise_findings(posterior, best[None], noise.TOLERATED_ELSEWHERE),
         *(wrong_sign.sign_findings(posterior, best) or no_logarithm.logarithm_findings(posterior, best)),
     ]
-    problems = [finding.sentence for finding in findings if finding.is_problem]
-    return [*integrals.integral_problems(posterior, best[None]), *problems]
+    return [finding for finding in findings if finding.is_problem]

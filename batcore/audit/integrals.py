@@ -14,10 +14,10 @@ from batcore.stats.types import Array
 
 def check(finished: FinishedRun) -> list[Finding]:
     points = np.concatenate([finished.mode[None], some_draws(finished.draws.points)[:12:3]])
-    return [problem("coarse_integral", text) for text in integral_problems(finished.posterior, points)]
+    return integral_findings(finished.posterior, points)
 
 
-def integral_problems(posterior: Posterior, points: Array) -> list[str]:
+def integral_findings(posterior: Posterior, points: Array) -> list[Finding]:
     """What the likelihood says at the first of these points at which it has doubts."""
     likelihood = posterior.model.likelihood
     if not isinstance(likelihood, Likelihood):
@@ -26,5 +26,5 @@ def integral_problems(posterior: Posterior, points: Array) -> list[str]:
         values = arguments_of(likelihood).select(posterior.parameters.values_at(point))
         with numerical_scope():
             if found := likelihood.problems(**values):
-                return list(found)
+                return [problem("coarse_integral", text) for text in found]
     return []

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from batcore.audit.checks import likelihood_findings
 from batcore.analysis.find_mode.errors import checked_covariance
-from batcore.audit.integrals import integral_problems
+from batcore.audit.checks import likelihood_findings
 from batcore.errors import BackendError, ConvergenceWarning, warn
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.plugin.contract import Optimum
