@@ -85,6 +85,10 @@ CODES = {
         "The search for peaks reached its best value only once.",
         "Raise search_evaluations, narrow the priors or give a start.",
     ),
+    "no_maximum": Code(
+        "The density grows towards a bound, in a neck that holds no probability.",
+        "Sample the posterior, and quote medians or intervals.",
+    ),
     "undetermined": Code(
         "The data do not fix a combination of parameters, so a mode's errors mean little.",
         "Fix one of them, fit the combination itself, or sample.",

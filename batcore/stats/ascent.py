@@ -108,9 +108,12 @@ def ascend(
                 (slopes[moved] - new_slopes) * scales,
                 new_slopes * scales,
             )
+            grows = scales == _MOST_RESCALING
             # A flat direction is no wider than a few times the function's features.
             scales = 1 / np.maximum((np.abs(root) / (5 * reach[kept, :, None])).max(axis=1), 1)
             roots[moved], slopes[moved] = root * scales[:, None], slope * scales
+            # While a column is far too short, small gains say nothing.
+            calm[moved[(grows & (scales == 1)).any(axis=1)]] = 0
     return Climbs(points, values, roots, since_wall < _WALL_MEMORY, active)
 
 

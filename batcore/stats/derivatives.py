@@ -70,7 +70,7 @@ def curvature_scales(
 
 def curvature(function: BatchFunction, point: Array, steps: Array) -> Array:
     """Minus the Hessian, in the basis whose vectors are the columns of `steps`. Not finite at a wall."""
-    dim = len(point)
+    dim = steps.shape[1]
     i, j = np.triu_indices(dim, 1)
     moves = np.concatenate([steps.T, steps.T[i] + steps.T[j]])
     values = function(np.concatenate([point[None], point + moves, point - moves]))

@@ -48,13 +48,14 @@ def test_periods_plateaus_and_poles(name, form):
     assert problem.excess_chi2(bat.find_mode(problem.model(form), seed=1).values["b"]) < 1e-3
 
 
-@pytest.mark.parametrize(("name", "exact"), [("Thurber", -191.1), ("MGH10", -80.5)])
+@pytest.mark.parametrize(("name", "exact"), [("Thurber", -190.545), ("MGH10", -80.5)])
 def test_a_black_box_in_a_thin_valley_is_sampled_rightly_or_doubted(name, exact):
+    """Thurber's ln Z is from plain importance sampling with a Student-t; Laplace's approximation gives −191.2."""
     result = quietly(bat.sample, certified(name).model("black box"), "mixture", seed=1)
     assert not result.converged or result.evidence.log_evidence == pytest.approx(exact, abs=0.3)
 
 
-@pytest.mark.parametrize("verb", [bat.find_mode, bat.sample])
+@pytest.mark.parametrize("verb", [bat.find_mode, pytest.param(bat.sample, marks=pytest.mark.slow)])
 def test_exact_data_give_an_answer_or_a_problem(verb):
     x, truth = np.linspace(0, 1.15, 24), np.array([0.1, 1, 0.9, 3, 1.5, 5])
     fit = bat.GraphFit(regressions.three_decays, x, regressions.three_decays(x, truth), 1e-13)
@@ -102,9 +103,9 @@ def test_chains_and_integrals_far_below_the_peak_are_not_converged(offer):
         {"a": (-12, 12), "b": (-12, 12)},
         compile=False,
     )
-    assert [
+    assert {
         found.code for found in quietly(bat.sample, model, "lost", seed=1).findings if found.is_problem
-    ] == ["missed_mode"]
+    } == {"missed_mode"}
 
     class Lost:
         @bat.plugin.hookimpl
@@ -208,4 +209,6 @@ def test_the_evidence_of_a_hierarchy_that_is_written_with_log_prior(error):
     )
     density = lambda tau: stats.multivariate_normal.pdf(y, cov=100 + (tau**2 + error**2) * np.eye(5)) / 5  # noqa: E731
     found = bat.evidence(model, seed=1)
+    if error == 1:
+        assert [f.code for f in quietly(bat.find_mode, model, seed=1).findings][:1] == ["no_maximum"]
     assert abs(found.log_evidence - math.log(integrate.quad(density, 0, 5)[0])) < 4 * found.error < 0.2

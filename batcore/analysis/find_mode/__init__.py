@@ -144,8 +144,11 @@ def _optimise(
     starts = 2 if is_local else max(posterior.affordable(*CLIMBS) * 4 // max(posterior.dim, 4), 8)
     survey, climber = search(posterior, rng, starts, given, is_local=is_local), Climber(posterior)
     findings = [problem("short_search", survey.doubt)] if survey.doubt and not is_local else []
+    if survey.neck:
+        text = "The density is highest in a neck at a bound, which holds no probability, and may have no maximum."
+        findings.append(problem("no_maximum", f"{text} Sample the posterior instead."))
     with posterior.exploring():
-        centers = np.array([peak.center for peak in survey.peaks])
+        centers = np.array([peak.center for peak in ([survey.neck] if survey.neck else survey.peaks)])
         order = np.argsort(-posterior.log_posterior(posterior.unconstrained.to_points(centers)))
         candidates = climber.without_jacobian(centers[order[: OPTIMISED_PEAKS[posterior.is_compiled]]])
         candidates = candidates if given is None else np.concatenate([candidates, given[:1]])

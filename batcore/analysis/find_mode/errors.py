@@ -25,6 +25,8 @@ USABLE_FALLS = 0.125, 2.0
 FINE_STEP, WIDE_STEP = 0.003, 1.0
 # A side with less room than this, in errors, before a bound says nothing about the error.
 LEAST_ROOM = 0.3
+# Where one error away is far too low, this share of an error is tried too.
+NEARER = 0.15
 # A parameter is named in a combination if it has this share of the largest part in it.
 NAMED_SHARE = 0.2
 
@@ -108,23 +110,32 @@ class _Check:
 
     def _trial(self, covariance: Array, refits: bool) -> _Trial:
         axes = self._principal_axes(covariance)
-        moves = np.concatenate([axes.T, -axes.T])
+        falls = self._falls(axes, 1.0, refits)
+        if refits and np.any(falls > USABLE_FALLS[1]):
+            # A level valley that bends away may end at a bound before one error is reached.
+            nearer = self._falls(axes, NEARER, refits)
+            falls = np.where((falls > USABLE_FALLS[1]) & (nearer < USABLE_FALLS[0]), nearer, falls)
+        return _Trial(axes, falls)
+
+    def _falls(self, axes: Array, reach: float, refits: bool) -> Array:
+        """The mean fall on the two sides at `reach` errors, or as far as the bounds allow, scaled to one error."""
+        directions = np.concatenate([np.eye(axes.shape[1]), -np.eye(axes.shape[1])])
+        moves = directions @ axes.T
         room = np.where(moves > 0, self._room[1], self._room[0]) / np.abs(moves)
-        shares = np.minimum(0.99 * np.nanmin(room, axis=1, initial=np.inf), 1)
-        steps = np.concatenate([np.eye(axes.shape[1]), -np.eye(axes.shape[1])]) * shares[:, None]
+        shares = np.minimum(0.99 * np.nanmin(room, axis=1, initial=np.inf), reach)
+        steps = directions * shares[:, None]
 
         def height(steps: Array) -> Array:
             return self._posterior.log_posterior(self._point + steps @ axes.T) - self._top
 
         heights = height(steps)
         if refits and (rows := np.flatnonzero(-heights > EXACT_FALLS[1] * shares**2)).size:
-            across = np.eye(axes.shape[1]) * (steps[rows] == 0)[:, None]
-            refitted = ascend(height, steps[rows], steps=100, tolerance=2e-3, roots=0.1 * across)
-            heights[rows] = refitted.values
-        falls = np.where(np.isfinite(heights) & (shares > LEAST_ROOM), -heights / shares**2, np.nan).reshape(
-            2, -1
-        )
-        return _Trial(axes, np.nansum(falls, axis=0) / np.isfinite(falls).sum(axis=0))
+            across = 0.1 * np.eye(axes.shape[1]) * (directions[rows] == 0)[:, None]
+            heights[rows] = ascend(
+                height, steps[rows], steps=100, tolerance=2e-3 * reach**2, roots=across
+            ).values
+        is_known = (np.isfinite(heights) & (shares > LEAST_ROOM * reach)).reshape(2, -1)
+        return np.sum((-heights / shares**2).reshape(2, -1), axis=0, where=is_known) / is_known.sum(axis=0)
 
     def _principal_axes(self, covariance: Array) -> Array:
         """Those of the correlations, with the parameters on a bound held, and those left out that only priors limit."""

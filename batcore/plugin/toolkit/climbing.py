@@ -67,6 +67,11 @@ class Climber:
             climbs[rows] = self._ascend(climbs.points[rows], climbs.roots[rows], more)
         return climbs
 
+    def climb_with(self, starts: Array, held: Array) -> Climbs:
+        """Climb with the coordinates that `held` marks kept as they are."""
+        roots = np.tile(np.diag(0.1 * ~held), (len(starts), 1, 1))
+        return self._ascend(starts, roots, 50 + 5 * self._posterior.dim)
+
     def misfits(self, z: Array) -> bool:
         """Whether the residuals here are too large for their errors: χ² is five standard deviations high."""
         if not self.has_residuals:

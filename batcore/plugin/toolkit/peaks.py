@@ -57,16 +57,19 @@ class Peak:
         return self.log_density + float(np.linalg.slogdet(np.sqrt(2 * np.pi) * self.root)[1])
 
 
+def most_peaks(posterior: Posterior) -> int:
+    return min(CURVATURE_BUDGET[posterior.is_compiled] // posterior.dim**2 + 2, MOST_PEAKS)
+
+
 def distinct_peaks(posterior: Posterior, climbs: Climbs, lines: Array) -> list[Peak]:
     """The peaks, heaviest first. Climbs of one line depend on each other, and count as one."""
     function, dim = posterior.unconstrained.log_density, posterior.dim
-    most = min(CURVATURE_BUDGET[posterior.is_compiled] // dim**2 + 2, MOST_PEAKS)
     peaks: list[Peak] = []
     unclaimed = climbs.values >= climbs.values.max() - HOPELESS_DEPTH - 3 * dim
-    while unclaimed.any() and len(peaks) < most:
+    while unclaimed.any() and len(peaks) < most_peaks(posterior):
         row = int(np.argmax(np.where(unclaimed, climbs.values, -np.inf)))
         center, top = climbs.points[row], float(climbs.values[row])
-        root = _covariance_root(function, center, climbs.roots[row])
+        root = covariance_root(function, center, climbs.roots[row])
         waiting = unclaimed.copy()
         unclaimed[row] = False
         # A climb that ended short of this top lies on its slope, with no dip on the way to it.
@@ -80,11 +83,11 @@ def distinct_peaks(posterior: Posterior, climbs: Climbs, lines: Array) -> list[P
     return sorted(peaks, key=lambda peak: -peak.log_mass)
 
 
-def _covariance_root(function: BatchFunction, center: Array, root: Array) -> Array:
+def covariance_root(function: BatchFunction, center: Array, root: Array) -> Array:
     """Measure the curvature along the axes of the best guess so far, where it is well conditioned."""
 
     def within_prior(root: Array) -> Array:
-        axes, widths, _ = np.linalg.svd(root)
+        axes, widths, _ = np.linalg.svd(root, full_matrices=False)
         return axes * np.clip(widths, 1e-15 * max(widths[0], 1e-100), 3 + np.abs(center).max())
 
     root, step = within_prior(root), 0.2

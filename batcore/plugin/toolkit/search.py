@@ -13,6 +13,7 @@ import numpy as np
 
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.toolkit.climbing import Climber
+from batcore.plugin.toolkit.funnels import rungs
 from batcore.plugin.toolkit.peaks import SAME_HEIGHT, Peak, distinct_peaks
 from batcore.plugin.toolkit.starting_points import fresh_starts, hops
 from batcore.stats.ascent import Climbs
@@ -36,15 +37,19 @@ RUGGED_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Survey:
-    """The peaks, heaviest first; how many lines reached the best value; and the evaluations made."""
+    """The peaks, heaviest first; how many lines reached the best value; and the evaluations made.
+
+    Where the density has no maximum, `neck` is where the best climb ended, and the peaks are those of `funnels`.
+    """
 
     peaks: list[Peak]
     arrivals: int
     evaluations: int
+    neck: Peak | None = None
 
     @property
     def doubt(self) -> str | None:
-        if self.arrivals > 1:
+        if self.arrivals > 1 or self.neck:
             return None
         return (
             f"The search for peaks reached its best value only once in {self.evaluations:,} evaluations, "
@@ -84,6 +89,8 @@ def search(
             peaks = distinct_peaks(posterior, climbs, lines)
             top = max(peaks, key=lambda peak: peak.log_density)
             arrivals = max(top.climbs, len(set(lines[climbs.values > top.log_density - SAME_HEIGHT])))
+            if ladder := rungs(posterior, rng, Climber(posterior), top):
+                return Survey(ladder, arrivals, posterior.evaluations - before, top)
             is_alone = arrivals == len(set(lines[climbs.values > -np.inf]))
             is_settled = is_alone or top.log_density < earlier_best + SAME_HEIGHT
             in_doubt = arrivals < ENOUGH_ARRIVALS or (not is_alone and climber.misfits(top.center))
