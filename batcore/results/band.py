@@ -10,6 +10,8 @@ import numpy as np
 from batcore.errors import InputError
 from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.base import Likelihood, terms_of
+from batcore.model.likelihoods.statistic import Statistic
+from batcore.model.units import in_unit
 from batcore.results.display import Answer, Block, Heading, Table, plain
 from batcore.results.interval import Interval, interval_text
 from batcore.results.propagation import at_each_draw
@@ -101,11 +103,14 @@ def make_band(
     probability = check_probability(probability)
     if kind not in ("central", "smallest"):
         raise InputError(f"kind must be 'central' or 'smallest', but is {kind!r}.")
+    if function is None:
+        likelihood = _own_likelihood(result, term)
+        function, x = likelihood.curve, _in_unit_of_data(x, likelihood)
     x = np.atleast_1d(np.asarray(x, dtype=float))
     if x.ndim != 1 or not x.size or not np.isfinite(x).all():
         raise InputError("A band needs x as a number or a one-dimensional array of finite numbers.")
     intervals, medians = [], []
-    for position, chains in zip(x, _curves(result, x, function or _own_curve(result, term)), strict=True):
+    for position, chains in zip(x, _curves(result, x, function), strict=True):
         if not np.isfinite(chains).all():
             raise InputError(f"The curve is NaN or infinite at x = {position:g} for some draws.")
         low, median, high = np.quantile(chains, [(1 - probability) / 2, 0.5, (1 + probability) / 2]).tolist()
@@ -118,7 +123,7 @@ def make_band(
     return Band(x, probability, kind, tuple(intervals), np.array(medians))
 
 
-def _own_curve(result: Record, term: int | None) -> Callable[..., Any]:
+def _own_likelihood(result: Record, term: int | None) -> Likelihood:
     likelihood = model_of(result, "A band").likelihood
     terms = terms_of(likelihood)
     if term is not None:
@@ -127,7 +132,12 @@ def _own_curve(result: Record, term: int | None) -> Callable[..., Any]:
         likelihood = terms[term]
     if not isinstance(likelihood, Likelihood):
         raise InputError("This likelihood is a plain function, so its curve is not known. Pass function=f.")
-    return likelihood.curve
+    return likelihood
+
+
+def _in_unit_of_data(x: Any, likelihood: Likelihood) -> Any:
+    units = [data.units[0] for data in Statistic(likelihood).data_sets if data.units[0] is not None]
+    return in_unit("x", x, units[0], InputError) if units else x
 
 
 def _curves(result: Record, x: Array, curve: Callable[..., Any]) -> Iterator[Array]:

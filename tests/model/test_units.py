@@ -97,3 +97,9 @@ def test_columns_of_an_astropy_table():
     )
     fit = bat.GraphFit(line, table["x"], table["y"], table["e"])
     assert fit(a=2.0) == pytest.approx(bat.GraphFit(line, X, Y, 0.2)(a=2.0))
+
+
+def test_a_band_is_asked_for_in_any_unit(u):
+    model = bat.Model(bat.GraphFit(line, X * u.m, Y, 0.2), {"a": (0, 5)}, compile=False)
+    result = bat.sample(model, "mixture", draws=1000, seed=1)
+    assert result.band([150] * u.cm).median == pytest.approx(result.band([1.5]).median)
