@@ -1,6 +1,7 @@
 """One run of dynesty's static nested sampler, on the prior's unit cube."""
 
 import contextlib
+import copy
 import itertools
 import math
 import types
@@ -34,7 +35,8 @@ class Run:
     def __init__(self, target: Target, rng: np.random.Generator, settings: Settings):
         self._target, self._settings = target, settings
         live, values, self._log_share, self._share_error = self._first_points(rng)
-        options = dict(settings.of_sampler)
+        # dynesty fits a `bound` that is an object in place, so each run needs its own.
+        options = copy.deepcopy(settings.of_sampler)
         is_queued = options["sample"] == "rslice" and "periodic" not in options
         if is_queued:
             slices = options.pop("slices", 3 + target.dim)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 RAREST_SCATTER = 1e-4
 
 
-@requires("dynesty", extra="dynesty")
+@requires("dynesty", "batcore_dynesty.guard", extra="dynesty")
 def nested_sampler(
     target: Target, rng: np.random.Generator, *, chains: int = 4, draws: int | None = None, **options: Any
 ) -> Iterator[Draws]:
@@ -65,7 +65,7 @@ def nested_sampler(
         )
 
 
-@requires("dynesty", extra="dynesty")
+@requires("dynesty", "batcore_dynesty.guard", extra="dynesty")
 def nested_integrator(
     target: Target, rng: np.random.Generator, *, chains: int = 4, **options: Any
 ) -> Integral:

@@ -1,7 +1,8 @@
 """dynesty's "rslice" proposal, for its whole queue at once, since a target is fast only on batches.
 
 Along a random direction, an interval is stepped out until both ends lie below the likelihood's level, and shrunk
-until a uniform draw from it lies above: Neal, "Slice sampling" (2003), figures 3 and 5.
+until a uniform draw from it lies above: Neal, "Slice sampling" (2003), figures 3 and 5. Slices seldom leave a mode, so
+the modes' shares of the live points would drift. A jump of our own therefore comes first: see `Walk.jump`.
 """
 
 from collections.abc import Callable
@@ -10,24 +11,35 @@ from typing import Any
 import numpy as np
 from dynesty.internal_samplers import RSliceSampler, SamplerReturn
 
-from batcore.plugin import Array
+from batcore.plugin import Array, StudentMixture
 
 # The expansions are shared at random between the two ends, which keeps a slice that is cut short reversible.
 MOST_EXPANSIONS = 200
 MOST_CONTRACTIONS = 200
-JUMPS = 24
+# Practical choices, which decide only how many points jump: the most draws for each, and the mixture's size.
+JUMPS, COMPONENTS = 24, 8
+# Fewer live points than this for each parameter give no useful mixture.
+FEWEST_FOR_EACH_DIM = 4
 
 
 class QueuedSlices(RSliceSampler):
     """Takes `of_batch`, the log-likelihood of points of the cube. The step's tuning stays dynesty's."""
 
     def prepare_sampler(
-        self, *, loglstar: float, points: list[Array], axes: list[Array], nested_sampler: Any, **unused: Any
+        self,
+        *,
+        loglstar: float,
+        points: list[Array],
+        axes: list[Array],
+        seeds: list[Any],
+        nested_sampler: Any,
+        **unused: Any,
     ) -> list[SamplerReturn]:
-        rng, u, shapes = nested_sampler.rstate, np.array(points), np.array(axes)
-        walk = _Walk(self.input_kwargs["of_batch"], loglstar, u)
-        if len(ellipsoids := getattr(nested_sampler.bound, "ells", [])) > 1:
-            walk.jump(rng, ellipsoids)
+        rng, u, shapes = np.random.default_rng(seeds[0]), np.array(points), np.array(axes)
+        walk = Walk(self.input_kwargs["of_batch"], loglstar, u)
+        # The points are given different axes only where dynesty's bound has several ellipsoids.
+        if np.ptp(shapes, axis=0).any():
+            walk.jump(rng, nested_sampler.live_u)
         for _ in range(self.sampler_kwargs["slices"]):
             normal = rng.standard_normal(u.shape)
             directions = self.scale * np.einsum("nij,nj->ni", shapes, normal / _lengths(normal))
@@ -53,7 +65,7 @@ class QueuedSlices(RSliceSampler):
         return args
 
 
-class _Walk:
+class Walk:
     """Moves points, in place, within the region where the log-likelihood is above `level`."""
 
     def __init__(self, log_likelihood: Callable[[Array], Array], level: float, points: Array):
@@ -61,25 +73,26 @@ class _Walk:
         self.values = np.full(len(points), -np.inf)
         self.counts = np.zeros((2, len(points)), dtype=int)
 
-    def jump(self, rng: np.random.Generator, ellipsoids: list[Any]) -> None:
-        """Try uniform draws from the bound. Slices never leave a mode, so the modes' shares would drift."""
-        centers, axes, precisions, log_volumes = (
-            np.array([getattr(one, name) for one in ellipsoids]) for name in ("ctr", "axes", "am", "logvol")
-        )
-        volumes = np.exp(log_volumes - log_volumes.max())
-        rows, dim = np.arange(len(self._points)), self._points.shape[1]
-        for _ in range(JUMPS):
-            picked = rng.choice(len(volumes), len(rows), p=volumes / volumes.sum())
-            normal = rng.standard_normal((len(rows), dim))
-            in_ball = normal / _lengths(normal) * rng.random((len(rows), 1)) ** (1 / dim)
-            tried = centers[picked] + np.einsum("nij,nj->ni", axes[picked], in_ball)
-            offsets = tried - centers[:, None]
-            overlaps = (np.sum(offsets @ precisions * offsets, axis=2) <= 1).sum(axis=0)
-            is_kept = rng.random(len(rows)) * overlaps < 1
-            is_kept[is_kept] = self._at(tried[is_kept]) > self._level
-            self._points[rows[is_kept]] = tried[is_kept]
-            if not (rows := rows[~is_kept]).size:
-                break
+    def jump(self, rng: np.random.Generator, live: Array) -> None:
+        """Move to fresh draws from a mixture q of the other live points. Uniform points stay uniform.
+
+        This is slice sampling of the weight 1 / q. A point x takes a height uniformly below 1 / q(x), and goes to the
+        first draw that lies in the region and has a weight above that. Given the height, neither the chance to move
+        nor the destination depends on x. That needs a q that is not fitted to x, which rules out dynesty's bound.
+        """
+        others = live[~np.isin(live[:, 0], self._points[:, 0])]
+        if len(others) < FEWEST_FOR_EACH_DIM * live.shape[1]:
+            return
+        mixture = StudentMixture.fit(rng, others, components=COMPONENTS)
+        rows = np.arange(len(self._points))
+        ceilings = mixture.log_density(self._points) + rng.standard_exponential(len(rows))
+        draws = mixture.draw(rng, JUMPS * len(rows))
+        is_heavy = mixture.log_density(draws).reshape(JUMPS, -1) < ceilings
+        for tried, is_kept in zip(np.split(draws, JUMPS), is_heavy, strict=True):
+            taken = rows[is_kept[rows]]
+            taken = taken[self._at(tried[taken]) > self._level]
+            self._points[taken] = tried[taken]
+            rows = np.setdiff1d(rows, taken, assume_unique=True)
 
     def slice(self, rng: np.random.Generator, directions: Array) -> None:
         n = len(self._points)

@@ -3,7 +3,6 @@
 The moves are emcee's: differential evolution (ter Braak, 2006) and the stretch move (Goodman and Weare, 2010).
 """
 
-import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,6 +11,10 @@ import numpy as np
 from emcee.moves import DEMove, DESnookerMove, MHMove, Move, RedBlueMove, StretchMove
 
 from batcore.plugin import Array, InputError, positive_number
+from batcore_emcee.own_moves import OwnMove
+
+# The jumps' weight, against 1 for all other moves together: a practical choice.
+JUMP_WEIGHT = 0.2
 
 LogDensity = Callable[[Array], Array]
 
@@ -19,12 +22,34 @@ LogDensity = Callable[[Array], Array]
 class Ensembles:
     """emcee's sampler, on positions of shape (chains, walkers, dim)."""
 
-    def __init__(self, log_density: LogDensity, shape: tuple[int, int, int], moves: list[tuple[Move, float]]):
+    def __init__(
+        self,
+        log_density: LogDensity,
+        shape: tuple[int, int, int],
+        moves: list[tuple[Move, float]],
+        jump: Callable[..., Any] | None = None,
+    ):
         self._shape = chains, walkers, dim = shape
-        side_by_side = [(_SideBySide(move, log_density, chains), weight) for move, weight in moves]
+        self._moves = [[OwnMove(move) for _ in range(chains)] for move, _ in moves]
+        weighted = [
+            (_SideBySide([own.move for own in copies], log_density), weight)
+            for copies, (_, weight) in zip(self._moves, moves, strict=True)
+        ]
+        if jump:
+            weighted.append(
+                (_SideBySide([MHMove(jump)] * chains, log_density), JUMP_WEIGHT * sum(w for _, w in moves))
+            )
         self._sampler = emcee.EnsembleSampler(
-            chains * walkers, dim, log_density, moves=side_by_side, vectorize=True
+            chains * walkers, dim, log_density, moves=weighted, vectorize=True
         )
+
+    def states_of_moves(self) -> list[list[Any]]:
+        return [[own.state() for own in copies] for copies in self._moves]
+
+    def restore_moves(self, stored: list[list[Any]]) -> None:
+        for copies, states in zip(self._moves, stored, strict=False):
+            for own, state in zip(copies, states, strict=True):
+                own.restore(state)
 
     def advance(
         self, rng: np.random.Generator, positions: Array, values: Array, steps: int, thin_by: int
@@ -62,23 +87,17 @@ def weighted_moves(moves: Any) -> list[tuple[Move, float]]:
     return [(move, positive_number("A move's weight", weight)) for move, weight in pairs]
 
 
-def with_jumps(moves: list[tuple[Move, float]], jump: Callable[..., Any]) -> list[tuple[Move, float]]:
-    """Other moves never let a mode's last walker leave, nor a first one enter: light modes need this."""
-    return [*moves, (MHMove(jump), 0.2 * sum(weight for _, weight in moves))]
-
-
 class _SideBySide(Move):
-    """Makes one of emcee's moves in each ensemble."""
+    """Makes one kind of move in each ensemble, by that ensemble's own copy of it."""
 
-    def __init__(self, move: Move, log_density: LogDensity, chains: int):
-        self._log_density = log_density
-        # A move may remember its ensemble between `setup` and `get_proposal`.
-        self._moves = [copy.deepcopy(move) if isinstance(move, RedBlueMove) else move for _ in range(chains)]
+    def __init__(self, moves: list[Move], log_density: LogDensity):
+        self._moves, self._log_density = moves, log_density
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Array]:
         chains, dim = len(self._moves), state.coords.shape[1]
         positions, values = state.coords.reshape(chains, -1, dim), state.log_prob.reshape(chains, -1)
-        is_red_blue = type(self._moves[0]).propose is RedBlueMove.propose
+        kind = type(self._moves[0])
+        is_red_blue = kind.propose is RedBlueMove.propose and kind.update is RedBlueMove.update
         accepted = (self._together if is_red_blue else self._in_turn)(model, positions, values)
         return emcee.State(positions.reshape(-1, dim), log_prob=values.ravel()), accepted.ravel()
 

@@ -26,7 +26,7 @@ STUCK_SHARE = 0.05
 State = dict[str, Any]
 
 
-@requires("emcee", extra="emcee")
+@requires("emcee", "batcore_emcee.guard", extra="emcee")
 def ensemble_sampler(
     target: Target,
     rng: np.random.Generator,
@@ -60,7 +60,7 @@ def ensemble_sampler(
     ----------
     Foreman-Mackey, Hogg, Lang and Goodman, "emcee: The MCMC Hammer", arXiv:1202.3665.
     """
-    from batcore_emcee.ensembles import Ensembles, weighted_moves, with_jumps
+    from batcore_emcee.ensembles import Ensembles, weighted_moves
 
     dim, thin_by, moves = target.dim, whole_number("thin_by", thin_by), weighted_moves(moves)
     walkers = max(64, 4 * dim) if nwalkers is None else whole_number("nwalkers", nwalkers, max(2 * dim, 4))
@@ -68,11 +68,15 @@ def ensemble_sampler(
     steps = warmup + (max(600, 100 * dim) if draws is None else math.ceil(draws / walkers))
     space = Coordinates(target)
     run = dict(state) if state else _first_state(space, *warm_start(target, rng, chains, start, walkers))
-    # Chains that the user put in place are left there.
+    jump = None
+    # Other moves never let a mode's last walker leave, nor a first one enter. But chains that the user put in
+    # place are left there.
     if start is None and (count := len(run["centers"])) > 1:
-        peaks = StudentMixture(np.full(count, 1 / count), run["centers"], run["roots"])
-        moves = with_jumps(moves, functools.partial(space.jump, peaks))
-    ensembles = Ensembles(space.log_density, (chains, walkers, dim), moves)
+        jump = functools.partial(
+            space.jump, StudentMixture(np.full(count, 1 / count), run["centers"], run["roots"])
+        )
+    ensembles = Ensembles(space.log_density, (chains, walkers, dim), moves, jump)
+    ensembles.restore_moves(run.get("moves", []))
     # Stranded walkers are moved in the first half of the warm-up, and the second half forgets it.
     rescues = (warmup // 4, warmup // 2)
 
@@ -87,6 +91,7 @@ def ensemble_sampler(
         run |= {
             "positions": path[:, -1].copy(),
             "values": values[:, -1].copy(),
+            "moves": ensembles.states_of_moves(),
             "steps": done + length,
             "tallied": run["tallied"] + length,
             "moved": run["moved"] + moved.sum(axis=1),

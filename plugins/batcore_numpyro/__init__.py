@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from batcore.plugin import Model, hookimpl
+from batcore.plugin import BackendError, Model, hookimpl
 from batcore_numpyro.sampler import nuts
 
 __all__ = ["from_numpyro"]
@@ -34,7 +34,10 @@ def from_numpyro(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> 
     >>> from_numpyro(measured, np.array([1.2, 0.7]))
     Model('measured': mu ~ Normal(0, 10))
     """
-    from batcore_numpyro.importing import import_model
+    try:
+        from batcore_numpyro.importing import import_model
+    except (ImportError, AttributeError) as error:
+        raise BackendError(f"from_numpyro needs a NumPyro that works as 0.22 does: {error}") from error
 
     return import_model(function, args, kwargs)
 

@@ -14,7 +14,7 @@ from numpyro.infer.initialization import init_to_uniform
 from numpyro.infer.util import compute_log_probs
 from numpyro.ops.provenance import eval_provenance
 
-from batcore.plugin import Flat, ImportedModel, Model, ModelError, Prior
+from batcore.plugin import BackendError, Flat, ImportedModel, Model, ModelError, Prior
 from batcore_numpyro.priors import box_of, same_prior, unwrapped
 
 PRIOR_DRAWS = 400
@@ -25,6 +25,7 @@ Site = dict[str, Any]
 def import_model(function: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Model:
     if not callable(function):
         raise ModelError(f"from_numpyro takes the model's function, but was given {function!r}.")
+    _check_provenance()
     with jax.enable_x64(True):
         program = _Program(functools.partial(function, *args, **kwargs))
         priors = program.priors()
@@ -133,6 +134,18 @@ class _Program:
             }
 
         return jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), PRIOR_DRAWS)))
+
+
+def _check_provenance() -> None:
+    """`eval_provenance` is internal to NumPyro. If it missed a dependence, a hierarchical prior would be frozen."""
+    try:
+        found = eval_provenance(lambda a, b: [jax.jit(jnp.add)(a, b), 2 * b, jnp.ones(2)], a=1.0, b=1.0)
+    except Exception as error:
+        found = error
+    if found != [{"a", "b"}, {"b"}, set()]:
+        raise BackendError(
+            f"from_numpyro needs a NumPyro that works as 0.22 does: eval_provenance gave {found!r}."
+        )
 
 
 def _is_improper(site: Site) -> bool:

@@ -26,7 +26,7 @@ from batcore.plugin import (
 MOST_DIM_FOR_DENSE_MASS = 20
 
 
-@requires("numpyro", extra="numpyro")
+@requires("numpyro", "batcore_numpyro.guard", extra="numpyro")
 def nuts(
     target: Target,
     rng: np.random.Generator,

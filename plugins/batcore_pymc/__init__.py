@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from batcore.plugin import Model, hookimpl
+from batcore.plugin import BackendError, Model, hookimpl
 from batcore_pymc.sampler import step_method
 
 __all__ = ["from_pymc"]
@@ -30,7 +30,10 @@ def from_pymc(model: Any) -> Model:
     >>> from_pymc(measured)
     Model(mu ~ Normal(0, 10))
     """
-    from batcore_pymc.importing import import_model
+    try:
+        from batcore_pymc.importing import import_model
+    except (ImportError, AttributeError) as error:
+        raise BackendError(f"from_pymc needs a PyMC that works as 5.28 and 6.5 do: {error}") from error
 
     return import_model(model)
 

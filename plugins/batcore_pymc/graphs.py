@@ -1,8 +1,9 @@
 """Running PyTensor's graphs: once in Python, or as functions of values by name."""
 
 import contextlib
-import importlib
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -34,9 +35,9 @@ class InJax:
 
     def __init__(self, inputs: Mapping[str, Any], outputs: Sequence[Any], example: Mapping[str, Array]):
         self._inputs, self._outputs, self._example = inputs, outputs, example
-        with _jax_settings_kept():
+        with _translator() as jax_funcify:
             compiled = compile_graph([*inputs.values()], [*outputs], mode="JAX", on_unused_input="ignore")
-            self._jitted = compiled.vm.jit_fn
+            self._jitted = jax.jit(jax_funcify(compiled.maker.fgraph))
             self._shared = [variable.get_value() for variable in compiled.get_shared()]
             jax.eval_shape(self, dict(example))
 
@@ -57,10 +58,36 @@ def in_pytensor(inputs: Mapping[str, Any], outputs: Sequence[Any]) -> ByName:
 
 
 @contextlib.contextmanager
-def _jax_settings_kept() -> Iterator[None]:
-    """Importing PyTensor's JAX backend turns float64 on for the whole process."""
-    before = jax.enable_x64.value
-    importlib.import_module("pytensor.link.jax.dispatch")
+def _translator() -> Iterator[Callable[..., Any]]:
+    """PyTensor's `jax_funcify`, in float64, with JAX's own setting left as it was.
+
+    Its first import sets JAX's precision for the whole process, and PyTensor's JAX mode counts on that. So the
+    change is undone here, and made again when someone else first asks for that name.
+    """
+    before = _global_x64()
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    wanted = _global_x64()
     jax.config.update("jax_enable_x64", before)
-    with jax.enable_x64(True):
-        yield
+    names = vars(sys.modules["pytensor.link.jax.dispatch"])
+
+    def on_first_use(name: str) -> Any:
+        if name != "jax_funcify":
+            raise AttributeError(f"module {names['__name__']!r} has no attribute {name!r}")
+        jax.config.update("jax_enable_x64", wanted)
+        del names["__getattr__"]
+        return names.setdefault(name, jax_funcify)
+
+    try:
+        with jax.enable_x64(True):
+            yield jax_funcify
+    finally:
+        if wanted != before:
+            del names["jax_funcify"]
+            names["__getattr__"] = on_first_use
+
+
+def _global_x64() -> bool:
+    """Read in a new thread, which no `with jax.enable_x64(...)` of the caller's reaches."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(lambda: jax.config.jax_enable_x64).result()

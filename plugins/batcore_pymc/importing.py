@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.transforms import IntervalTransform, SimplexTransform
+from pymc.logprob.transforms import IntervalTransform
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.replace import graph_replace
@@ -150,7 +150,7 @@ def _prior_draws(model: Any, variables: Mapping[str, Any], first: Mapping[str, A
 def _keeps_mass(model: Any, variable: Any) -> bool:
     """Whether the density is known to integrate to 1. A transform that the user adds may cut it short."""
     transform = model.rvs_to_transforms[variable]
-    if transform is None or isinstance(transform, SimplexTransform):
+    if transform is None or isinstance(transform, type(pm.distributions.transforms.simplex)):
         return not is_improper(variable)
     return isinstance(transform, IntervalTransform) and isinstance(
         variable.owner.op, pm.Uniform | pm.TruncatedNormal

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import LogExpM1
-from pymc.logprob import transforms
+from pymc.distributions import transforms
+from pymc.logprob.transforms import IntervalTransform
 
 from batcore import plugin
 from batcore.plugin import Array, Prior
@@ -28,12 +28,14 @@ SAME_PRIORS: dict[type, Callable[..., Prior]] = {
     pm.TruncatedNormal: lambda mean, std, a, b, size: plugin.Normal(mean, std, lower=a, upper=b, size=size),
     pm.Uniform: plugin.Uniform,
 }
+# In log density. PyMC keeps some constants in single precision, and another parametrisation is off by far more.
+TOLERANCE = 1e-3
 FIXED_BOXES = {
     type(None): (-np.inf, np.inf),
-    LogExpM1: (0.0, np.inf),
-    transforms.LogTransform: (0.0, np.inf),
-    transforms.LogOddsTransform: (0.0, 1.0),
-    transforms.CircularTransform: (-np.pi, np.pi),
+    type(transforms.log_exp_m1): (0.0, np.inf),
+    type(transforms.log): (0.0, np.inf),
+    type(transforms.logodds): (0.0, 1.0),
+    type(transforms.circular): (-np.pi, np.pi),
 }
 
 
@@ -43,7 +45,7 @@ def is_improper(variable: Any) -> bool:
 
 def box_of(variable: Any, transform: Any) -> tuple[Any, Any] | None:
     """The ends of each element's range, or None if they depend on other elements or variables."""
-    if not isinstance(transform, transforms.IntervalTransform):
+    if not isinstance(transform, IntervalTransform):
         return FIXED_BOXES.get(type(transform))
     ends = [pt.as_tensor(end) for end in transform.get_a_and_b(variable.owner.inputs)[:2]]
     if is_random(ends):
@@ -59,4 +61,13 @@ def same_prior(variable: Any, shape: tuple[int, ...], box: tuple[Array, Array]) 
     if make is None or is_random(settings := list(operation.dist_params(variable.owner))):
         return None
     prior = make(*evaluate(settings), size=shape)
-    return prior if np.all((box[0] <= prior.lower) & (prior.upper <= box[1])) else None
+    if not np.all((box[0] <= prior.lower) & (prior.upper <= box[1])):
+        return None
+    return prior if is_improper(variable) or _has_density_of(prior, variable, shape) else None
+
+
+def _has_density_of(prior: Prior, variable: Any, shape: tuple[int, ...]) -> bool:
+    """PyMC does not promise what an operation's parameters mean, so our reading is checked against its density."""
+    points = [np.asarray(prior.quantile(np.full(shape, share))) for share in (0.2, 0.5, 0.9)]
+    found = evaluate([pm.logp(variable, pt.constant(point, dtype="float64")) for point in points])
+    return np.allclose(found, [prior.log_density(point) for point in points], rtol=0, atol=TOLERANCE)

@@ -24,7 +24,7 @@ from batcore.plugin import (
 LONGEST_BLOCK = {True: 100, False: 25}
 
 
-@requires("pymc", extra="pymc")
+@requires("pymc", "batcore_pymc.guard", extra="pymc")
 def step_method(
     target: Target,
     rng: np.random.Generator,

@@ -140,6 +140,11 @@ def _filled(template: Any, stored: Any, rng: np.random.Generator) -> Any:
     if isinstance(template, RandomGeneratorState):
         return get_state_from_generator(np.random.default_rng(rng.integers(2**63, size=2)))
     if dataclasses.is_dataclass(template) and not isinstance(template, type):
+        if missing := set(_changing(template)) - stored.keys():
+            raise BackendError(
+                f"The checkpoint lacks {min(missing)!r}, which PyMC {pm.__version__} needs. Resume it with the "
+                "PyMC that wrote it."
+            )
         fields = {name: _filled(getattr(template, name), stored[name], rng) for name in _changing(template)}
         return dataclasses.replace(template, **fields)
     return stored

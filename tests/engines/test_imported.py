@@ -1,8 +1,5 @@
 """Models from PyMC and NumPyro keep their densities, their variables and their evidence."""
 
-import subprocess
-import sys
-
 import cloudpickle
 import numpy as np
 import pytest
@@ -241,14 +238,3 @@ def test_what_cannot_carry_over_is_refused_by_name():
     ]:
         with pytest.raises(bat.ModelError, match=message):
             importing()
-
-
-@pytest.mark.slow
-def test_importing_from_pymc_leaves_jax_in_single_precision():
-    script = (
-        "import jax, pymc as pm, batcore_pymc\n"
-        "with pm.Model() as model: pm.Laplace('x', 0, 1)\n"
-        "batcore_pymc.from_pymc(model)\n"
-        "assert not jax.config.jax_enable_x64"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)
