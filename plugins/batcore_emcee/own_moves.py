@@ -49,8 +49,10 @@ class OwnMove:
                 value = tuple(value) if isinstance(first, tuple) else value
                 if isinstance(holder, np.random.RandomState):
                     holder.set_state(value)
-                elif isinstance(holder, dict | list | np.ndarray):
-                    holder[name if isinstance(holder, dict) else slice(None)] = value
+                elif isinstance(holder, dict):
+                    holder[name] = value
+                elif isinstance(holder, list | np.ndarray):
+                    holder[:] = value
                 else:
                     setattr(holder, name, value)
 

@@ -90,4 +90,4 @@ def _translator() -> Iterator[Callable[..., Any]]:
 def _global_x64() -> bool:
     """Read in a new thread, which no `with jax.enable_x64(...)` of the caller's reaches."""
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(lambda: jax.config.jax_enable_x64).result()
+        return thread.submit(lambda: jax.dtypes.canonicalize_dtype(np.float64) == np.float64).result()

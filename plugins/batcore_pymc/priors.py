@@ -1,5 +1,6 @@
 """PyMC's distributions and transforms, in batcore's terms."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -56,18 +57,27 @@ def box_of(variable: Any, transform: Any) -> tuple[Any, Any] | None:
 
 def same_prior(variable: Any, shape: tuple[int, ...], box: tuple[Array, Array]) -> Prior | None:
     """The variable's prior, if it depends on no other variable and no transform cuts it short."""
-    operation = variable.owner.op
-    make = next((make for family, make in SAME_PRIORS.items() if isinstance(operation, family)), None)
-    if make is None or is_random(settings := list(operation.dist_params(variable.owner))):
+    family = next((family for family in SAME_PRIORS if isinstance(variable.owner.op, family)), None)
+    if family is None or is_random(settings := _settings(variable)):
         return None
-    prior = make(*evaluate(settings), size=shape)
-    if not np.all((box[0] <= prior.lower) & (prior.upper <= box[1])):
+    if not (is_improper(variable) or _reads_rightly(SAME_PRIORS[family], family)):
         return None
-    return prior if is_improper(variable) or _has_density_of(prior, variable, shape) else None
+    prior = SAME_PRIORS[family](*evaluate(settings), size=shape)
+    return prior if np.all((box[0] <= prior.lower) & (prior.upper <= box[1])) else None
 
 
-def _has_density_of(prior: Prior, variable: Any, shape: tuple[int, ...]) -> bool:
-    """PyMC does not promise what an operation's parameters mean, so our reading is checked against its density."""
-    points = [np.asarray(prior.quantile(np.full(shape, share))) for share in (0.2, 0.5, 0.9)]
-    found = evaluate([pm.logp(variable, pt.constant(point, dtype="float64")) for point in points])
-    return np.allclose(found, [prior.log_density(point) for point in points], rtol=0, atol=TOLERANCE)
+def _settings(variable: Any) -> list[Any]:
+    return list(variable.owner.op.dist_params(variable.owner))
+
+
+@functools.cache
+def _reads_rightly(make: Callable[..., Prior], family: Any) -> bool:
+    """PyMC does not promise what an operation's parameters mean, so an example is checked against its density.
+
+    The user's own settings would not do: at extreme ones, PyMC's density is the one that is off.
+    """
+    arguments = (2, 3) if family not in (pm.Exponential, pm.HalfCauchy, pm.HalfNormal) else (2,)
+    example = family.dist(*arguments, **({"lower": 1, "upper": 5} if family is pm.TruncatedNormal else {}))
+    prior = make(*evaluate(_settings(example)), size=())
+    points = prior.quantile([0.2, 0.5, 0.9])
+    return np.allclose(evaluate([pm.logp(example, points)])[0], prior.log_density(points), atol=TOLERANCE)
