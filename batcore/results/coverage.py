@@ -17,6 +17,7 @@ import numpy as np
 from batcore.model.model import Model, parameters_of
 from batcore.model.priors import Cauchy, Prior
 from batcore.model.separate_priors import SeparatePriors
+from batcore.results.marginal import estimates_of
 from batcore.results.record import Record
 from batcore.stats.ascent import polish
 from batcore.stats.derivatives import curvature_scales
@@ -83,8 +84,7 @@ class Opening:
 
         draws = self._reweighted_draws(model)
         fit = StudentMixture.fit(self._rng, draws, components=1)
-        entropy = np.linalg.slogdet(np.atleast_2d(2 * math.pi * math.e * np.cov(draws.T)))[1] / 2
-        seen = density(draws[:WEIGHING_POINTS]).mean() + entropy
+        seen = density(draws[:WEIGHING_POINTS]).mean() + self._most_entropy(draws, layout.labels)
 
         points, log_proposal = self._first_points(model, fit)
         values = opened(points)
@@ -105,6 +105,13 @@ class Opening:
         log_mass, where = max(masses, key=lambda pair: pair[0])
         share = math.exp(log_mass - np.logaddexp(log_mass, seen)) if math.isfinite(seen) else 0.0
         return Opened(share, where) if share >= APPRECIABLE_SHARE else None
+
+    def _most_entropy(self, draws: Array, labels: tuple[str, ...]) -> float:
+        covariance = 2 * math.pi * math.e * np.atleast_2d(np.cov(draws.T))
+        dim, ess = len(labels), min(len(draws), *(estimates_of(self._result[label]).usable_ess for label in labels))
+        # The determinant of n draws falls short by about dim² / 2n in its logarithm. That of the diagonal never does.
+        full = np.linalg.slogdet(covariance)[1] + dim**2 / ess if ess > 4 * dim else math.inf
+        return float(min(full, np.log(np.diag(covariance)).sum())) / 2
 
     def _local_bests(self, values: Array) -> Array:
         """The rows that beat their neighbours, best first. The very best all lie at the foot of the known mode."""
