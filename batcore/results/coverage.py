@@ -108,7 +108,10 @@ class Opening:
 
     def _most_entropy(self, draws: Array, labels: tuple[str, ...]) -> float:
         covariance = 2 * math.pi * math.e * np.atleast_2d(np.cov(draws.T))
-        dim, ess = len(labels), min(len(draws), *(estimates_of(self._result[label]).usable_ess for label in labels))
+        dim, ess = (
+            len(labels),
+            min(len(draws), *(estimates_of(self._result[label]).usable_ess for label in labels)),
+        )
         # The determinant of n draws falls short by about dim² / 2n in its logarithm. That of the diagonal never does.
         full = np.linalg.slogdet(covariance)[1] + dim**2 / ess if ess > 4 * dim else math.inf
         return float(min(full, np.log(np.diag(covariance)).sum())) / 2

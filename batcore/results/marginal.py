@@ -220,10 +220,15 @@ def spread_of(marginal: Marginal) -> float:
 
 def is_seldom_passed(marginal: Marginal, level: float) -> bool:
     """Whether too few effective draws lie beyond a quantile for it, or its error, to be trusted."""
-    end = marginal.quantile(level)
-    beyond = marginal.draws <= end if level < 0.5 else marginal.draws >= end
-    enough = FEWEST_BEYOND * beyond.size / np.count_nonzero(beyond)
-    return bool(min(diagnostics.tail_ess(beyond, enough), estimates_of(marginal).ess_limit) < enough)
+    end, limit = marginal.quantile(level), estimates_of(marginal).ess_limit
+    # Most often a small part of the draws is enough already.
+    for draws in (diagnostics.thinned(marginal.draws), marginal.draws):
+        beyond = draws <= end if level < 0.5 else draws >= end
+        if beyond.any():
+            enough = FEWEST_BEYOND / beyond.mean()
+            if min(diagnostics.tail_ess(beyond, enough), limit) >= enough:
+                return False
+    return True
 
 
 def marginal_figures(

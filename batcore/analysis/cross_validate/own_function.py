@@ -50,8 +50,9 @@ def contradiction(result: Result, model: Model, rng: np.random.Generator) -> str
     stored = values if result.log_posterior is None else result.log_posterior.ravel()[rows]
     with np.errstate(invalid="ignore"):
         gaps = np.where(np.isfinite(values), stored - values, np.inf)
-        # Another program may leave out constants.
-        gaps = np.abs(gaps - (0 if "compiled" in result.info else np.median(gaps)))
+        # An engine may leave out a constant, which matters only to an evidence.
+        has_own_evidence = result.evidence is not None and "compiled" in result.info
+        gaps = np.abs(gaps - (0 if has_own_evidence else np.median(gaps)))
     if not (gaps < TOLERANCE + RELATIVE_TOLERANCE * np.abs(values)).all():
         worst = np.argmax(gaps)
         return (
