@@ -20,8 +20,10 @@ PRESSED = 0.05
 MARGIN = 1e-4
 # Changes of ln L: half a unit is one standard deviation, and 0.02 a fifth of one.
 MATERIAL, VISIBLE = 0.5, 0.02
-# Halfway up, a straight wall has half its height and a parabola a quarter. The rest allows for rounding of a V.
-HALFWAY_HEIGHT = 0.55
+# A sum of absolute residuals has straight walls, so the tests of curving upwards allow this factor.
+NOT_QUITE_STRAIGHT = 1.1
+# The slope at an end is taken over this share of the way there, and the wall is climbed in this many steps.
+STEP, WALL_STEPS = 0.002, 8
 # The search for the lowest point takes about four line searches in each parameter, and looks at this many.
 CALLS_A_PARAMETER, MOST_PARAMETERS = 40, 12
 
@@ -60,9 +62,9 @@ def _bottom_of_bowl(posterior: Posterior, mode: Array) -> Array | None:
         return posterior.log_likelihood(priors.from_unit_cube(moved))
 
     def steepens(axis: int) -> bool:
-        # The last tenth of the way from the middle gives at least a tenth of the rise; a straight line just does.
-        end, near, middle = along(top, axis, [0.5 + part * (top[axis] - 0.5) for part in (1, 0.9, 0)])
-        return bool(end - near > 0.09 * (end - middle) > 0)
+        # The slope at the very end is at least the mean slope from the middle. On a peak it is 0.
+        end, near, middle = along(top, axis, [0.5 + part * (top[axis] - 0.5) for part in (1, 1 - STEP, 0)])
+        return bool((end - near) / STEP * NOT_QUITE_STRAIGHT > end - middle > 0)
 
     top = shares(mode)
     pressed = np.flatnonzero(np.minimum(top, 1 - top) < PRESSED)[:MOST_PARAMETERS]
@@ -77,9 +79,10 @@ def _bottom_of_bowl(posterior: Posterior, mode: Array) -> Array | None:
 
     axes = np.union1d(pressed, np.arange(posterior.dim)[: MOST_PARAMETERS - pressed.size])
     bottom, lowest = _descend(posterior, shares(draws[values.argmin()]), axes)
-    # A true log-likelihood can have a deep pit, as where a width is 0. A pit's walls flatten; a bowl's do not.
-    highest, halfway = posterior.log_likelihood(priors.from_unit_cube(np.array([top, (top + bottom) / 2])))
-    if not halfway - lowest < HALFWAY_HEIGHT * (highest - lowest):
+    # A true log-likelihood can have a pit, as where a width is 0, or ripples. A bowl's wall stays below the chord.
+    parts = np.linspace(0, 1, WALL_STEPS + 1)[1:]
+    wall = posterior.log_likelihood(priors.from_unit_cube(bottom + np.outer(parts, top - bottom))) - lowest
+    if not np.all((wall <= NOT_QUITE_STRAIGHT * parts * wall[-1]) & (np.diff(wall, prepend=0) > -MATERIAL)):
         return None
     rises = np.array([along(bottom, axis, [MARGIN, 1 - MARGIN]) - lowest for axis in axes])
     is_inside = rises[rises.max(axis=1) > MATERIAL].min(axis=1) > VISIBLE

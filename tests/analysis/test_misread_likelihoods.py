@@ -231,6 +231,8 @@ LEGITIMATE = [
     (lambda x: 20 * np.cos(x - 0.02), {"x": (0, 2 * np.pi)}),
     (lambda a, x: a * np.cos(x), {"a": (0, 20), "x": (0, 2 * np.pi)}),
     (lambda x: 5 * x**2 - 100 / (1 + 400 * x**2), {"x": (-1, 1)}),
+    (lambda x, y: (2 + np.cos(x / 2) * np.cos(y / 2)) ** 5, {"x": (0, 10 * np.pi), "y": (0, 10 * np.pi)}),
+    (lambda x: x * np.sin(x), {"x": (0, 32.2)}),
     (lambda x, y: 30 * x * y, {"x": (0, 1), "y": (0, 1)}),
     (lambda x, y: 30 * x * y, {"x": (-1, 1), "y": (-1, 1)}),
     (lambda h, m, w: -0.5 * bump_chi2(h, m, w, 0 * BUMP), PEAK),
