@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import batcore as bat
-from batcore.audit.checks import likelihood_problems
+from batcore.audit.checks import likelihood_findings
 from batcore.plugin import Target, screening
-from batcore.plugin.toolkit.peaks import highest_point
+from batcore.plugin.toolkit.climbing import Climber
 
 X = np.linspace(1, 10, 10)
 Y = 1 + 2 * X + np.random.default_rng(1).normal(size=10)
@@ -25,12 +25,14 @@ def black_box(function, priors, **more):
     return bat.Model(function, priors, compile=False, **more)
 
 
+def sentences(posterior, point):
+    return " ".join(finding.sentence for finding in likelihood_findings(posterior, point))
+
+
 def problems(function, priors):
     """What the checks say at the mode, which is found without the cost of a run."""
     posterior = screening.prepare(black_box(function, priors))
-    return " ".join(
-        likelihood_problems(posterior, highest_point(posterior, posterior.screened.best[None])[0])
-    )
+    return sentences(posterior, Climber(posterior).highest_point(posterior.screened.best[None])[0])
 
 
 def codes(model):
@@ -86,7 +88,7 @@ def residuals(c):
 )
 def test_each_kind_of_skipping_is_seen(function):
     posterior = screening.prepare(black_box(function, {"c": (0, 4.5)}))
-    assert "skips NaN" in " ".join(likelihood_problems(posterior, np.array([2.5])))
+    assert "skips NaN" in sentences(posterior, np.array([2.5]))
 
 
 @pytest.mark.parametrize(
@@ -269,7 +271,7 @@ def test_each_verb_reports_a_slip():
 def test_the_checks_of_a_sound_black_box_take_few_calls():
     calls = []
     posterior = screening.prepare(black_box(lambda s: calls.append(s) or -s, {"s": (0, 20)}))
-    assert likelihood_problems(posterior, np.zeros(1)) == []
+    assert likelihood_findings(posterior, np.zeros(1)) == []
     assert len(calls) <= 128 + 12
 
 
