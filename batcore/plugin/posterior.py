@@ -4,7 +4,7 @@ import collections
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,10 +39,11 @@ class Screened:
 
 @dataclass
 class SharedSearch:
-    """Whether an engine may use the search for peaks that all share, and whether it has asked for that."""
+    """Whether an engine may use the search for peaks that all share, whether it has asked for that, and what it found."""
 
     is_allowed: bool = True
     was_asked: bool = False
+    peaks: Sequence[Any] = ()
 
 
 class Posterior:
@@ -167,7 +168,7 @@ class Posterior:
         other = copy.copy(self)
         for cached in ("unconstrained", "_gradient_steps"):
             vars(other).pop(cached, None)
-        other.recent_best = collections.deque(maxlen=4)
+        other.recent_best, other.shared_search = collections.deque(maxlen=4), SharedSearch()
         other.likelihood = other.user_gradient = None
         other.screened = Screened(self.screened.points, other.log_posterior(self.screened.points))
         return other

@@ -171,7 +171,8 @@ class Target:
         """
         shared = self._posterior.shared_search
         shared.was_asked = True
-        return search(self._posterior, rng, starts, also_from).peaks if shared.is_allowed else []
+        shared.peaks = search(self._posterior, rng, starts, also_from).peaks if shared.is_allowed else []
+        return list(shared.peaks)
 
     def affordable(self, if_cheap: int, if_black_box: int) -> int:
         """Return a default number of evaluations between these two, by what the likelihood costs.

@@ -66,66 +66,86 @@ def search(
     is_local: bool = False,
 ) -> Survey:
     """Search from `starts` fresh starts and the given points, and go on while in doubt, unless `is_local`."""
-    dim, space, before = posterior.dim, posterior.unconstrained, posterior.evaluations
-    budget = posterior.search_budget or posterior.affordable(*BUDGET_FOR_EACH_PARAMETER) * min(
-        dim + 1, MANY_PARAMETERS
-    )
-    climber = Climber(posterior, budget)
-    size = starts or max(
-        posterior.affordable(*FIRST_STARTS) * MANY_PARAMETERS // max(dim, MANY_PARAMETERS), 4
-    )
-    # A climb takes some 30 calls for each parameter, and the first round must leave room for its best to finish.
-    size = min(size, max(budget // (100 * min(dim, MANY_PARAMETERS)), 2))
-    given = np.empty((0, dim)) if also_from is None else also_from
+    before = posterior.evaluations
     with posterior.exploring():
+        run = _Search(posterior, rng, starts, also_from)
+        while True:
+            peaks = distinct_peaks(posterior, run.climbs, run.lines)
+            top = max(peaks, key=lambda peak: peak.log_density)
+            ladder = rungs(posterior, rng, Climber(posterior), top)
+            if ladder or is_local or not run.goes_on(peaks, top):
+                spent = posterior.evaluations - before
+                return Survey(ladder or peaks, run.arrivals(top), spent, top if ladder else None)
+
+
+class _Search:
+    """All the climbs so far, and the line of each. Making one runs the first round."""
+
+    def __init__(
+        self, posterior: Posterior, rng: np.random.Generator, starts: int | None, given: Array | None
+    ):
+        self._posterior, self._rng, dim = posterior, rng, posterior.dim
+        default = posterior.affordable(*BUDGET_FOR_EACH_PARAMETER) * min(dim + 1, MANY_PARAMETERS)
+        self._climber = Climber(posterior, budget := posterior.search_budget or default)
+        self._usual = max(
+            posterior.affordable(*FIRST_STARTS) * MANY_PARAMETERS // max(dim, MANY_PARAMETERS), 4
+        )
+        # A climb takes some 30 calls for each parameter, and the first round must leave room for its best to finish.
+        self._size = min(starts or self._usual, max(budget // (100 * min(dim, MANY_PARAMETERS)), 2))
+        self._earlier_best = -np.inf
+        given = np.empty((0, dim)) if given is None else given
         fresh = np.concatenate(
-            [posterior.screened.best[None], fresh_starts(posterior, rng, size, budget // 4)]
+            [posterior.screened.best[None], fresh_starts(posterior, rng, self._size, budget // 4)]
         )
         # The given points are no independent witnesses: they may all come from one run.
-        lines = np.concatenate([np.full(len(given), -1), np.arange(len(fresh))])
-        climbs = climber.climb(space.from_points(np.concatenate([given, fresh])), climber.prefers_residuals)
-        earlier_best = -np.inf
-        while True:
-            peaks = distinct_peaks(posterior, climbs, lines)
-            top = max(peaks, key=lambda peak: peak.log_density)
-            arrivals = max(top.climbs, len(set(lines[climbs.values > top.log_density - SAME_HEIGHT])))
-            if ladder := rungs(posterior, rng, Climber(posterior), top):
-                return Survey(ladder, arrivals, posterior.evaluations - before, top)
-            is_alone = arrivals == len(set(lines[climbs.values > -np.inf]))
-            is_settled = is_alone or top.log_density < earlier_best + SAME_HEIGHT
-            in_doubt = arrivals < ENOUGH_ARRIVALS or (not is_alone and climber.misfits(top.center))
-            may_lack_peaks = climber.spent < SHARE_FOR_OTHER_PEAKS * budget and _may_lack_peaks(peaks, climbs)
-            size = min(
-                size * (2 if may_lack_peaks else 1), (budget - climber.spent) * len(lines) // climber.spent
-            )
-            if is_local or size < 2 or (is_settled and not in_doubt and not may_lack_peaks):
-                return Survey(peaks, arrivals, posterior.evaluations - before)
-            earlier_best = top.log_density
-            # Where BFGS has left doubt, every other round is a smaller one by Gauss–Newton.
-            takes_turn = (
-                in_doubt and climber.has_residuals and not climber.prefers_residuals and rng.random() < 0.5
-            )
-            count = min(size, FIRST_STARTS[1] * 2) if takes_turn else size
-            points, new_lines = _next_starts(
-                posterior, rng, climbs, lines, count, (budget - climber.spent) // 4
-            )
-            more = climber.climb(space.from_points(points), takes_turn or climber.prefers_residuals)
-            climbs, lines = Climbs.join([climbs, more]), np.concatenate([lines, new_lines])
+        self.lines = np.concatenate([np.full(len(given), -1), np.arange(len(fresh))])
+        self.climbs = self._climb(np.concatenate([given, fresh]), False)
 
+    def arrivals(self, top: Peak) -> int:
+        return max(top.climbs, len(set(self.lines[self.climbs.values > top.log_density - SAME_HEIGHT])))
 
-def _next_starts(
-    posterior: Posterior, rng: np.random.Generator, climbs: Climbs, lines: Array, count: int, most_draws: int
-) -> tuple[Array, Array]:
-    """Half are fresh, and half are hops from the best point of each of the best lines. Return them and their lines."""
-    order = np.argsort(-climbs.values)[: np.isfinite(climbs.values).sum()]
-    leaders = order[np.sort(np.unique(lines[order], return_index=True)[1])]
-    parents = np.resize(leaders[: 2 * ENOUGH_ARRIVALS], count // 2)
-    tries = max(min(posterior.affordable(*TRIES_IN_A_HOP), most_draws // len(parents)), 1)
-    hopped = hops(posterior, rng, posterior.unconstrained.to_points(climbs.points[parents]), tries)
-    fresh = fresh_starts(posterior, rng, count - len(parents), most_draws)
-    return np.concatenate([hopped, fresh]), np.concatenate(
-        [lines[parents], len(lines) + np.arange(len(fresh))]
-    )
+    def goes_on(self, peaks: list[Peak], top: Peak) -> bool:
+        """Make another round, if one is called for and the budget allows it."""
+        climber, arrivals = self._climber, self.arrivals(top)
+        is_alone = arrivals == len(set(self.lines[self.climbs.values > -np.inf]))
+        # Residuals that are too large for their errors leave room for a far better peak.
+        in_doubt = arrivals < ENOUGH_ARRIVALS or (not is_alone and climber.misfits(top.center))
+        has_risen = not is_alone and top.log_density > self._earlier_best + SAME_HEIGHT
+        self._earlier_best, count = top.log_density, self._size
+        # Where BFGS has left doubt, every other round is a smaller one by Gauss–Newton.
+        by_residuals = (
+            in_doubt and climber.has_residuals and not climber.prefers_residuals and self._rng.random() < 0.5
+        )
+        if by_residuals:
+            count = min(count, 2 * FIRST_STARTS[1])
+        elif climber.spent < SHARE_FOR_OTHER_PEAKS * climber.budget and _may_lack_peaks(peaks, self.climbs):
+            count = self._size = 2 * count
+        elif not in_doubt:
+            count = min(count, self._usual, 2 * FIRST_STARTS[1]) if has_risen else 0
+        left = int(climber.budget - climber.spent)
+        if (count := min(count, left * len(self.lines) // climber.spent)) < 2:
+            return False
+        points, lines = self._next_starts(count, left // 4)
+        self.climbs = Climbs.join([self.climbs, self._climb(points, by_residuals)])
+        self.lines = np.concatenate([self.lines, lines])
+        return True
+
+    def _climb(self, points: Array, by_residuals: bool) -> Climbs:
+        z = self._posterior.unconstrained.from_points(points)
+        return self._climber.climb(z, by_residuals or self._climber.prefers_residuals)
+
+    def _next_starts(self, count: int, most_draws: int) -> tuple[Array, Array]:
+        """Half are hops from the best point of each of the best lines, and half are fresh. Return them and their lines."""
+        posterior, climbs, lines = self._posterior, self.climbs, self.lines
+        order = np.argsort(-climbs.values)[: np.isfinite(climbs.values).sum()]
+        leaders = order[np.sort(np.unique(lines[order], return_index=True)[1])]
+        parents = np.resize(leaders[: 2 * ENOUGH_ARRIVALS], count // 2)
+        tries = max(min(posterior.affordable(*TRIES_IN_A_HOP), most_draws // len(parents)), 1)
+        hopped = hops(posterior, self._rng, posterior.unconstrained.to_points(climbs.points[parents]), tries)
+        fresh = fresh_starts(posterior, self._rng, count - len(parents), most_draws)
+        return np.concatenate([hopped, fresh]), np.concatenate(
+            [lines[parents], len(lines) + np.arange(len(fresh))]
+        )
 
 
 def _may_lack_peaks(peaks: list[Peak], climbs: Climbs) -> bool:
