@@ -39,7 +39,7 @@ class Screened:
 
 @dataclass
 class SharedSearch:
-    """Whether an engine may use the search for peaks that all share, whether it has asked for that, and what it found."""
+    """Whether an engine may use the search for peaks that all share, whether it asked to, and what it got."""
 
     is_allowed: bool = True
     was_asked: bool = False

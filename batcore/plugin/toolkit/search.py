@@ -135,7 +135,7 @@ class _Search:
         return self._climber.climb(z, by_residuals or self._climber.prefers_residuals)
 
     def _next_starts(self, count: int, most_draws: int) -> tuple[Array, Array]:
-        """Half are hops from the best point of each of the best lines, and half are fresh. Return them and their lines."""
+        """Return starts and their lines. Half are hops from the tops of the best lines, and half are fresh."""
         posterior, climbs, lines = self._posterior, self.climbs, self.lines
         order = np.argsort(-climbs.values)[: np.isfinite(climbs.values).sum()]
         leaders = order[np.sort(np.unique(lines[order], return_index=True)[1])]
