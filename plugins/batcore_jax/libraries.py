@@ -1,5 +1,6 @@
 """Says whose code an object is, and so how the mirror treats it."""
 
+import functools
 import sys
 from types import ModuleType
 from typing import Any
@@ -59,3 +60,11 @@ def is_library(module: str) -> bool:
 
 
 _STANDARD_LIBRARY = (sys.base_prefix, sys.base_exec_prefix)
+
+
+def is_cache(thing: Any) -> bool:
+    """Whether it is a function under `functools.lru_cache` or `functools.cache`."""
+    return type(thing) is _CACHE
+
+
+_CACHE = type(functools.cache(len))

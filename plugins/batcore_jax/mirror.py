@@ -135,7 +135,7 @@ class Mirror:
             return kind(self.of(thing.func))
         if kind is np.vectorize:
             return python.vectorize(self.of(thing.pyfunc), thing.otypes, thing.excluded, thing.signature)
-        if kind.__name__ == "_lru_cache_wrapper":
+        if libraries.is_cache(thing):
             return python.cached(thing, self.of(thing.__wrapped__))
         if kind.__module__.startswith("numba.") and hasattr(thing, "py_func"):
             return self.of(thing.py_func)

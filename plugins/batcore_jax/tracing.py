@@ -20,6 +20,7 @@ from batcore.plugin import CompileError
 from batcore_jax import record, source
 from batcore_jax.branches import merging, outlining, paths
 from batcore_jax.graph import Node
+from batcore_jax.leftovers import taken_back
 from batcore_jax.lowering import POINT, lower
 from batcore_jax.mirror import Mirror
 from batcore_jax.proxy import wrap
@@ -46,7 +47,12 @@ def trace_function(
     """The JAX function of a flat point, the length of that point, and the array elements computed for it."""
     dim = sum(map(math.prod, shapes.values()))
     attempts = [Attempt()]
-    with jax.enable_x64(True), np.errstate(all="ignore"), warnings.catch_warnings():
+    with (
+        jax.enable_x64(True),
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(),
+        taken_back(function, fixed),
+    ):
         warnings.simplefilter("ignore")
         while True:
             attempt = attempts.pop(0)
