@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from batcore.plugin import hookimpl, requires
+from batcore.plugin import CompileError, hookimpl, requires
 
 if TYPE_CHECKING:
     from batcore_jax.compiled import Compiled
@@ -31,8 +31,12 @@ def compile_function(
     CompileError
         Names the cause, and the line of the function that cannot be compiled.
     """
-    from batcore_jax.compiled import Compiled
-    from batcore_jax.tracing import trace_function
+    try:
+        from batcore_jax.compiled import Compiled
+        from batcore_jax.tracing import trace_function
+    except (ImportError, AttributeError) as error:
+        # JAX promises less for `jax.extend` and `jax.core` than for the rest of its interface.
+        raise CompileError(f"the compiler does not work with this version of JAX: {error}") from error
 
     return Compiled(*trace_function(function, shapes, fixed))
 

@@ -59,8 +59,8 @@ class Graph:
     def constant(self, value: Any) -> Node:
         """A snapshot of the value, which later changes to the data do not reach."""
         array = np.asarray(value)
-        if not array.dtype.isnative:
-            array = array.astype(array.dtype.newbyteorder("="))
+        # JAX takes neither a foreign byte order, nor a long double that is only another name for a double.
+        array = array.astype(f"{array.dtype.kind}{array.dtype.itemsize}", copy=False)
         content = array.tobytes()
         key = (array.dtype, array.shape, content)
         if (node := self._nodes.get(key)) is None:

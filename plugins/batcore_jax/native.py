@@ -13,7 +13,7 @@ from batcore_jax import libraries, source
 from batcore_jax.foreign import real
 from batcore_jax.graph import Node
 from batcore_jax.proxy import Proxy, wrap
-from batcore_jax.trace import STEPS_OF_JAX_FUNCTION, current
+from batcore_jax.trace import STEPS_OF_JAX_FUNCTION, current, refuse
 from batcore_jax.values import is_traced, leaves, map_leaves, plain, value_of
 
 
@@ -49,6 +49,24 @@ def _content(constant: Any) -> bytes:
     return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
 
 
+@functools.cache
+def _sees_constants() -> bool:
+    """Whether `Replay` tells apart functions that differ only in their data, which it finds by JAX's internals."""
+
+    def replay(data: Any, wrapper: Any) -> Replay:
+        shapes = [jax.ShapeDtypeStruct((2,), float)]
+        return Replay(_with_snapshots(jax.make_jaxpr(wrapper(lambda x: x * data))(*shapes), shapes), 0)
+
+    try:
+        return all(
+            replay(data, wrapper) != replay(2 * data, wrapper)
+            for data in (1.5, np.ones(2))
+            for wrapper in (jax.jit, lambda function: function)
+        )
+    except AttributeError:
+        return False
+
+
 def uses_jax(function: FunctionType) -> bool:
     """Whether the function's own text refers to JAX or to a library built on it."""
     names = {name for code in source.nested_code(function.__code__) for name in code.co_names}
@@ -62,6 +80,10 @@ def uses_jax(function: FunctionType) -> bool:
 
 def call(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     """Trace a function with JAX's own tracers, once, in place of the proxies among its arguments."""
+    if not _sees_constants():
+        refuse(
+            f"code written in JAX cannot be compiled with JAX {jax.__version__}, whose internals have changed"
+        )
     traced = [leaf for leaf in leaves((args, kwargs)) if isinstance(leaf, Proxy) and is_traced(leaf)]
     inputs: tuple[Node, ...] = tuple(map(value_of, traced))
 

@@ -74,6 +74,21 @@ def identity(array: Any) -> Any:
     return jnp.asarray(array)
 
 
+@cache
+def to_integer(dtype: np.dtype) -> Callable[[Any], Any]:
+    """NumPy's conversion. XLA's would turn NaN into 0, which is a valid index."""
+    with np.errstate(invalid="ignore"):
+        of_nan, above, below = np.array([np.nan, np.inf, -np.inf]).astype(dtype)
+    limit = max(np.iinfo(dtype).max, np.iinfo(np.int32).max) + 1.0
+    wide = dtype if dtype.itemsize == 8 else np.int64
+
+    def convert(x: Any) -> Any:
+        beyond = jnp.where(x > 0, above, jnp.where(x < 0, below, of_nan))
+        return jnp.where(abs(x) < limit, jnp.asarray(x).astype(wide).astype(dtype), beyond)
+
+    return convert
+
+
 _ALWAYS_FINITE_SLOPE = {jnp.add, jnp.subtract, jnp.negative, jnp.where, identity}
 
 

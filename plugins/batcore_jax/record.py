@@ -17,11 +17,16 @@ BOOL = np.dtype(bool)
 FLOAT = np.dtype(float)
 
 
+def is_computable(dtype: np.dtype) -> bool:
+    """Whether JAX has the type. It lacks long doubles, except on machines where they are plain doubles."""
+    return dtype.kind in "biufc" and dtype.itemsize <= widened(dtype).itemsize
+
+
 def as_node(value: Any) -> Node:
     if isinstance(value, Node):
         return value
     array = np.asarray(value)
-    if array.dtype.kind not in "biufc" or array.dtype in (np.longdouble, np.clongdouble):
+    if not is_computable(array.dtype):
         refuse(f"it combines parameters with data of type {array.dtype}")
     return current().graph.constant(array)
 
@@ -53,6 +58,8 @@ def cast(value: Any, dtype: np.dtype) -> Any:
         return np.asarray(value).astype(dtype, copy=False)
     if value.dtype == dtype:
         return value
+    if value.dtype.kind == "f" and dtype.kind in "iu":
+        return elementwise(Elementwise(operations.to_integer(dtype), (FLOAT,)), [value], dtype)
     return elementwise(Elementwise(operations.identity, (dtype,)), [value], dtype)
 
 

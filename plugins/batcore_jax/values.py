@@ -111,15 +111,21 @@ def broadcasting(operands: Any, compute: Callable[..., Any]) -> Any:
             refuse("it combines arrays whose lengths depend on the parameters in different ways")
         return Selection(compute(*whole), masks.pop())
     result = compute(*map(value_of, operands))
-    if labels := [x.index for x in operands if isinstance(x, Column) or is_series(x)]:
-        if not all(labels[0].equals(other) for other in labels[1:]):
-            refuse("it combines pandas columns that have different indexes")
-        return Column(result, labels[0])
+    if (index := common_index(operands)) is not None:
+        return Column(result, index)
     if len(result.shape) > 1:
         models = [x.positions for x in operands if isinstance(x, Array) and x.shape == result.shape]
         if models and not any(model.flags.c_contiguous for model in models):
             return Array(result).lay_out_like(models[0])
     return wrap(result)
+
+
+def common_index(operands: Any) -> Any:
+    """The index of the pandas columns among the operands, or None if there are none."""
+    labels = [x.index for x in map(real, operands) if isinstance(x, Column) or is_series(x)]
+    if not all(labels[0].equals(other) for other in labels[1:]):
+        refuse("it combines pandas columns that have different indexes")
+    return labels[0] if labels else None
 
 
 def fail_if(condition: Any, error: Exception) -> None:

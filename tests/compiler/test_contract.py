@@ -4,14 +4,16 @@ import math
 import sys
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import interpolate, stats
 
 from batcore.plugin import CompileError
-from batcore_jax import compile_function
+from batcore_jax import compile_function, native
 
 x = np.linspace(0, 20, 101)
 AB = {"a": (), "b": ()}
@@ -130,3 +132,54 @@ def test_numpyro_model_is_taken_as_it_is():
 
     compiled = compile_function(lambda a: log_density(model, (), {}, {"a": a})[0], {"a": ()}, {})
     np.testing.assert_allclose(compiled.values([[3.0]]), -2 - 0.5 * math.log(2 * math.pi), rtol=1e-14)
+
+
+def test_models_compile_where_a_long_double_is_a_double(monkeypatch):
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    monkeypatch.setattr(np, "clongdouble", np.complex128)
+
+    def likelihood(a, b):
+        return peak(a, b) + np.asarray(a * x, np.longdouble).sum() + abs(np.asarray(b, np.clongdouble) + 1j)
+
+    assert compile_function(likelihood, AB, {}).values([[1.0, 2.0]]) == pytest.approx(likelihood(1.0, 2.0))
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).bits == 64, reason="A long double is a double here.")
+def test_a_wider_long_double_is_declined():
+    with pytest.raises(CompileError, match="data of type float"):
+        compile_function(lambda a: np.sum(a * x.astype(np.longdouble)), {"a": ()}, {})
+
+
+def test_a_caught_refusal_of_a_nearly_singular_covariance_is_followed():
+    def likelihood(a):
+        try:
+            return stats.multivariate_normal.logpdf([0, 0], cov=np.diag([1, a]))
+        except np.linalg.LinAlgError:
+            return -np.inf
+
+    values = compile_function(likelihood, {"a": ()}, {}).values([[1e-9], [1e-11]])
+    np.testing.assert_allclose(values, [likelihood(1e-9), likelihood(1e-11)])
+    assert values[1] == -np.inf
+
+
+def test_a_jax_without_the_names_that_we_import_is_declined(monkeypatch):
+    monkeypatch.delattr(jax.extend.core, "jaxpr_as_fun")
+    for name in ("tracing", "lowering"):
+        monkeypatch.delitem(sys.modules, f"batcore_jax.{name}", raising=False)
+    with pytest.raises(CompileError, match="this version of JAX"):
+        compile_function(peak, AB, {})
+
+
+def test_jax_code_is_declined_if_its_data_cannot_be_found(monkeypatch):
+    monkeypatch.setattr(native, "_constants", lambda closed: [])
+    monkeypatch.setattr(native, "_sees_constants", native._sees_constants.__wrapped__)
+    with pytest.raises(CompileError, match="internals have changed"):
+        compile_function(lambda a: jnp.sum(a * x), {"a": ()}, {})
+
+
+@pytest.mark.parametrize("kind", ["cubic", "renamed"])
+def test_a_table_whose_private_names_mislead_is_declined(kind):
+    table = interpolate.interp1d(x, np.sin(x), "cubic")
+    table._kind = "linear" if kind == "cubic" else None
+    with pytest.raises(CompileError, match="interp1d"):
+        compile_function(lambda a: table(a), {"a": ()}, {})

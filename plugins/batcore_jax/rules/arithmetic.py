@@ -1,4 +1,4 @@
-"""Reductions, choices, and the other NumPy functions that compute."""
+"""Choices, rounding, and the NumPy functions that JAX computes as they are."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,23 +10,27 @@ import numpy as np
 from batcore_jax import record
 from batcore_jax.graph import Node
 from batcore_jax.operations import Elementwise
-from batcore_jax.proxy import Array, Column, Proxy, Selection, wrap
+from batcore_jax.proxy import Proxy, wrap
 from batcore_jax.rules import rule
-from batcore_jax.rules.creation import asarray, full_like
+from batcore_jax.rules.creation import asarray, full_like, unmasked
 from batcore_jax.rules.indexing import nonzero
 from batcore_jax.trace import refuse
-from batcore_jax.values import as_array, broadcasting, fail_if, is_traced, leaves, map_leaves, plain, value_of
+from batcore_jax.values import (
+    as_array,
+    broadcasting,
+    fail_if,
+    is_traced,
+    leaves,
+    map_leaves,
+    plain,
+    value_of,
+)
 
-_REDUCTIONS = (
-    "sum", "prod", "mean", "std", "var", "min", "max", "amin", "amax", "any", "all", "count_nonzero",
-    "nansum", "nanprod", "nanmean", "nanstd", "nanvar", "nanmin", "nanmax",
-)  # fmt: skip
 _SAME_IN_JAX = (
-    "cumsum", "cumprod", "nancumsum", "argmin", "argmax", "ptp", "median", "percentile", "quantile",
-    "dot", "vdot", "inner", "outer", "einsum", "tensordot", "kron", "cross", "trace", "diff", "ediff1d",
-    "gradient", "sort", "argsort", "convolve", "correlate", "trapezoid", "linspace", "logspace", "geomspace",
-    "sinc", "i0", "real", "imag", "angle", "unwrap", "isclose", "allclose", "array_equal", "isposinf",
-    "isneginf", "cov", "corrcoef", "vander", "polyder", "polyint", "average",
+    "nancumsum", "ptp", "median", "dot", "vdot", "inner", "outer", "einsum", "tensordot", "kron", "cross", "trace",
+    "diff", "ediff1d", "gradient", "sort", "argsort", "trapezoid", "linspace", "logspace", "sinc", "i0", "real",
+    "imag", "angle", "unwrap", "isclose", "allclose", "array_equal", "isposinf", "isneginf", "cov", "corrcoef",
+    "vander", "polyder", "polyint",
 )  # fmt: skip
 _TRANSFORMS = ("fft", "ifft", "rfft", "irfft", "fft2", "ifft2", "rfft2", "irfft2", "fftshift", "ifftshift")
 
@@ -58,37 +62,6 @@ def _argument(thing: Any) -> Any:
     return record.cast(value, np.dtype(int) if dtype.kind in "iu" else dtype)
 
 
-def _reduce(name: str, a: Any, *args: Any, **options: Any) -> Any:
-    if isinstance(a, Selection):
-        return _reduce_selection(name, a, *args, **options)
-    if isinstance(a, Column):
-        if name in ("std", "var") or args or options:
-            refuse(f"this {name} of a pandas column cannot be compiled; take its .to_numpy() first")
-        name = f"nan{name}" if hasattr(np, f"nan{name}") else name
-    if not args and not options and name in ("sum", "any", "all") and type(a) is Proxy:
-        return np.add(a, 0) if name == "sum" else a.astype(bool)
-    return in_jax(getattr(jnp, name), a, *args, **options)
-
-
-def _reduce_selection(
-    name: str, selection: Selection, axis: Any = None, keepdims: bool = False, **options: Any
-) -> Any:
-    if axis not in (None, 0, -1) or keepdims:
-        selection.read()
-    whole, mask = Array(selection.unmasked()), Array(selection.mask)
-    if name == "count_nonzero":
-        return np.count_nonzero(np.logical_and(mask, whole))
-    if name.endswith(("min", "max")):
-        fail_if(~np.any(mask), ValueError("An empty array has no smallest or largest element."))
-        whole, options = (
-            whole.astype(float),
-            {"initial": np.inf if name.endswith("min") else -np.inf} | options,
-        )
-    return in_jax(getattr(jnp, name), whole, where=mask, **options)
-
-
-for _name in _REDUCTIONS:
-    rule("numpy", _name)(partial(_reduce, _name))
 for _name in _SAME_IN_JAX:
     rule("numpy", _name)(partial(in_jax, getattr(jnp, _name)))
 for _name in _TRANSFORMS:
@@ -111,7 +84,7 @@ def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 @rule("numpy", "piecewise", always=True)
 def piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:
-    x = asarray(x)
+    x = unmasked(x)
     conditions = [asarray(c, bool) for c in (condlist if isinstance(condlist, list | tuple) else [condlist])]
     if len(funclist) == len(conditions) + 1:
         conditions.append(asarray(sum(c.astype(int) for c in conditions) == 0))
@@ -125,19 +98,36 @@ def piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -
 def clip(
     a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: Any = None, max: Any = None
 ) -> Any:
+    clipped = as_array(a)
     for bound, limit in ((np.maximum, a_min), (np.maximum, min), (np.minimum, a_max), (np.minimum, max)):
-        a = a if limit is None else bound(as_array(a), as_array(limit))
+        clipped = clipped if limit is None else bound(clipped, as_array(limit))
     if out is not None:
-        out[...] = a
-    return a if out is None else out
+        out[...] = clipped
+        return out
+    return clipped.copy() if clipped is a else clipped
 
 
 @rule("numpy", "round", "around")
 def round(a: Any, decimals: int = 0) -> Any:
-    a = as_array(a)
-    if a.dtype.kind != "f" and decimals >= 0:
-        return a.copy()
-    return np.rint(a * 10.0**decimals) / 10.0**decimals
+    x, factor = as_array(a), 10.0 ** abs(decimals)
+    if x.dtype.kind in "biu" and decimals >= 0:
+        return a.copy() if isinstance(a, Proxy) else x
+    rounded = np.rint(x * factor) / factor if decimals >= 0 else np.rint(x / factor) * factor
+    return rounded.astype(x.dtype) if x.dtype.kind in "iu" else rounded
+
+
+@rule("numpy", "geomspace")
+def geomspace(
+    start: Any, stop: Any, num: int = 50, endpoint: bool = True, dtype: Any = None, axis: int = 0
+) -> Any:
+    fail_if((as_array(start) == 0) | (as_array(stop) == 0), ValueError("The sequence cannot include zero."))
+    grid = in_jax(jnp.geomspace, start, stop, num, endpoint, dtype=dtype, axis=axis)
+    # The ends are exact in NumPy, so a table that just covers them is not overstepped.
+    along = np.moveaxis(grid, axis, 0)
+    if endpoint:
+        along[-1:] = stop
+    along[:1] = start
+    return grid
 
 
 @rule("numpy", "nan_to_num")

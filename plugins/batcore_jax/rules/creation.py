@@ -11,13 +11,13 @@ from batcore_jax.graph import Node
 from batcore_jax.proxy import Array, Proxy, Selection, wrap
 from batcore_jax.rules import rule
 from batcore_jax.trace import current, refuse
-from batcore_jax.values import broadcasting, is_traced, plain, value_of
+from batcore_jax.values import broadcasting, fail_if, is_traced, plain, value_of
 
 
 @rule("numpy", "array", "copy", always=True)
 def array(object: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0, order: Any = None) -> Any:
     dtype = None if dtype is None else np.dtype(plain(dtype))
-    if isinstance(object, Array) and not copy and (dtype is None or dtype == object.dtype):
+    if isinstance(object, Array) and not copy and _is_already(object, dtype, order):
         return object[(None,) * (ndmin - object.ndim)] if ndmin > object.ndim else object
     if isinstance(object, Selection):
         return astype(object, dtype or object.dtype)
@@ -30,18 +30,49 @@ def array(object: Any, dtype: Any = None, *, copy: Any = True, ndmin: int = 0, o
     if dtype is not None:
         value = _converted(value, dtype)
     made = Array(record.reshape(value, (1,) * (ndmin - len(value.shape)) + value.shape))
+    if order == "F":
+        return made.lay_out_like(np.empty(made.shape, bool, order="F"))
     keeps_order = isinstance(object, Array) and object.ndim == made.ndim > 1 and order != "C"
     return made.lay_out_like(object.positions) if keeps_order else made
 
 
-@rule("numpy", "asarray", "ascontiguousarray", always=True)
+def _is_already(a: Array, dtype: Any, order: Any) -> bool:
+    return (dtype is None or dtype == a.dtype) and (order not in ("C", "F") or a.positions.flags[order])
+
+
+@rule("numpy", "asarray", always=True)
 def asarray(a: Any, dtype: Any = None, order: Any = None, *, copy: Any = None) -> Any:
-    return array(a, dtype, copy=copy)
+    return array(a, dtype, copy=copy, order=order)
 
 
-@rule("numpy", "asanyarray", "asarray_chkfinite")
+@rule("numpy", "ascontiguousarray", always=True)
+def ascontiguousarray(a: Any, dtype: Any = None) -> Any:
+    return array(a, dtype, copy=None, ndmin=1, order="C")
+
+
+def inexact(a: Any) -> Any:
+    """An array of float64, or of complex numbers if it has any."""
+    a = asarray(a)
+    return a if a.dtype.kind == "c" else asarray(a, float)
+
+
+def unmasked(a: Any) -> Any:
+    """`asarray`, for the rule of a function that would heed the mask of a masked array."""
+    if isinstance(real(a), np.ma.MaskedArray) and np.ma.is_masked(real(a)):
+        refuse("it passes a masked array to a function that is compiled for plain ones")
+    return asarray(a)
+
+
+@rule("numpy", "asanyarray")
 def asanyarray(a: Any, dtype: Any = None) -> Any:
     return asarray(a, dtype)
+
+
+@rule("numpy", "asarray_chkfinite")
+def finite(a: Any, dtype: Any = None) -> Any:
+    a = asarray(a, dtype)
+    fail_if(~np.isfinite(a), ValueError("array must not contain infs or NaNs"))
+    return a
 
 
 @rule("numpy", "astype")
@@ -53,9 +84,9 @@ def astype(x: Any, dtype: Any, copy: bool = True) -> Any:
 
 
 def _converted(value: Any, dtype: np.dtype) -> Any:
-    if dtype.kind not in "biufc" or dtype in (np.longdouble, np.clongdouble):
+    if not record.is_computable(dtype):
         refuse(f"it converts parameters to the type {dtype}")
-    return record.cast(value, dtype)
+    return record.cast(value, np.dtype(f"{dtype.kind}{dtype.itemsize}"))
 
 
 for _kind in (np.float64, np.float32, np.int64, np.int32, np.bool_, np.complex128):
@@ -81,7 +112,7 @@ def full(shape: Any, fill_value: Any, dtype: Any = None) -> Array:
 
 @rule("numpy", "full_like", always=True)
 def full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
-    like = a if isinstance(a, Selection) else asarray(a)
+    like = a if isinstance(a, Selection) else unmasked(a)
     dtype = like.dtype if dtype is None else plain(dtype)
     if isinstance(like, Selection):
         return Selection(full(like.mask.shape, fill_value, dtype).read(), like.mask)
@@ -127,7 +158,7 @@ def vectorize(pyfunc: Any, otypes: Any = None, excluded: Any = None, signature: 
         if signature is not None:
             refuse("np.vectorize with a signature cannot be compiled")
         given: dict[Any, Any] = dict(enumerate(args)) | kwargs
-        looped = {key: asarray(item) for key, item in given.items() if key not in (excluded or ())}
+        looped = {key: unmasked(item) for key, item in given.items() if key not in (excluded or ())}
         shape = np.broadcast_shapes(*(item.shape for item in looped.values()))
         looped = {key: np.broadcast_to(item, shape) for key, item in looped.items()}
         results = []
@@ -143,8 +174,8 @@ def vectorize(pyfunc: Any, otypes: Any = None, excluded: Any = None, signature: 
 
 @rule("numpy", "apply_along_axis", always=True)
 def apply_along_axis(func1d: Any, axis: int, arr: Any, *args: Any, **kwargs: Any) -> Any:
-    rows = np.moveaxis(asarray(arr), axis, -1)
+    rows = np.moveaxis(unmasked(arr), axis, -1)
     results = array([func1d(rows[index], *args, **kwargs) for index in np.ndindex(rows.shape[:-1])])
-    if results.ndim > 1:
-        return np.moveaxis(results.reshape(*rows.shape[:-1], -1), -1, axis)
-    return results.reshape(rows.shape[:-1])
+    added = np.arange(results.ndim - 1)
+    results = results.reshape(rows.shape[:-1] + results.shape[1:])
+    return np.moveaxis(results, added + rows.ndim - 1, added + axis % rows.ndim)

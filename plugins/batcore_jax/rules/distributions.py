@@ -1,6 +1,6 @@
 """The univariate distributions of `scipy.stats`: location, scale, support and invalid arguments."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,6 @@ class Frozen:
             refuse(f"the distribution {self._name} of scipy.stats cannot be compiled")
         self._family = FAMILIES[self._name]
         self._discrete = isinstance(distribution, scipy.stats.rv_discrete)
-        # Where SciPy has no formula for the logarithm it takes that of the density, zero or not.
-        # SciPy documents `_logpdf` as the method that a distribution may define.
-        formula = type(distribution)._logpdf if not self._discrete else None  # noqa: SLF001
-        self._underflows = formula is not None and formula.__qualname__.startswith("rv_continuous.")
         *shapes, loc, scale = _parameters(distribution, args, kwargs)
         self._shapes = [_real(shape) for shape in shapes]
         self._loc, self._scale = _real(loc), _real(scale)
@@ -40,7 +36,7 @@ class Frozen:
     def logpdf(self, x: Any) -> Any:
         z = self._standard(x)
         value = self._family.log_density(z, *self._shapes)
-        if self._underflows:
+        if _underflows(self._name):
             value = _replace(value < _LOG_SMALLEST, -np.inf, value)
         value = value if _is_number(self._scale, 1) else value - np.log(self._scale)
         if self._discrete:
@@ -99,6 +95,13 @@ class Frozen:
         return value if z is None else _replace(np.isnan(z), np.nan, value)
 
 
+@cache
+def _underflows(name: str) -> bool:
+    """Where SciPy has no formula for the logarithm it takes that of the density, even if that has become zero."""
+    far = FAMILIES[name].far
+    return far is not None and getattr(scipy.stats, name).logpdf(*far) == -np.inf
+
+
 def _parameters(distribution: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
     """The shape parameters, the location and the scale, however the call gave them."""
     names = [*(distribution.shapes or "").replace(",", " ").split(), "loc"]
@@ -139,10 +142,11 @@ def _evaluate(distribution: Frozen, method: str, x: Any) -> Any:
     return current().mirror.of_new(getattr(distribution, method)(x))
 
 
-for _method in _METHODS:
-    rule("scipy.stats", f"rv_generic.{_method}")(partial(_unfrozen, _method))
-    rule("scipy.stats", f"rv_frozen.{_method}")(partial(_frozen, _method))
-rule("scipy.stats", "rv_generic.__call__", "rv_generic.freeze")(Frozen)
+for _kind in (scipy.stats.rv_continuous, scipy.stats.rv_discrete):
+    rule("scipy.stats", f"{_kind.__name__}.__call__", f"{_kind.__name__}.freeze")(Frozen)
+    for _method in filter(partial(hasattr, _kind), _METHODS):
+        rule("scipy.stats", f"{_kind.__name__}.{_method}")(partial(_unfrozen, _method))
+        rule("scipy.stats", f"rv_frozen.{_method}")(partial(_frozen, _method))
 
 
 @rule("scipy.stats", "Normal")

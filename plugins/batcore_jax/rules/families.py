@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy import exp, expm1, inf, log, log1p, pi
 
-from batcore_jax.rules.special import evaluate
+from batcore_jax.rules.interpolation import times
+from batcore_jax.rules.special import evaluate, log_rising, ratio_to
 
 Formula = Callable[..., Any]
 
@@ -43,6 +44,8 @@ class Family:
     logcdf: Formula | None = None
     logsf: Formula | None = None
     ppf: Formula | None = None
+    far: tuple[float, ...] | None = None
+    """Arguments at which the density underflows, if some version of SciPy has no formula for its logarithm."""
 
 
 def _normal(x: Any) -> Any:
@@ -56,7 +59,7 @@ def _log_normal_mass(a: Any, b: Any) -> Any:
 
 
 def _student(x: Any, df: Any) -> Any:
-    value = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * log(df * pi) - (df + 1) / 2 * log1p(x * x / df)
+    value = log_rising(df / 2, 0.5) - 0.5 * log(df * pi) - (df + 1) / 2 * log1p(x * x / df)
     return np.where(df == inf, _normal(x), value)
 
 
@@ -88,11 +91,11 @@ def _any_number(shape: Any) -> Any:
 
 def _extreme_value(x: Any, c: Any) -> Any:
     """ln(-ln cdf) of the generalised extreme value distribution."""
-    return np.where(c == 0, -x, log1p(-c * x) / c)
+    return ratio_to(log1p, c, -x)
 
 
 def _pareto_log_sf(x: Any, c: Any) -> Any:
-    return np.where(c == 0, -x, -log1p(c * x) / c)
+    return -ratio_to(log1p, c, x)
 
 
 POSITIVE, UNIT = (0.0, inf), (0.0, 1.0)
@@ -135,10 +138,10 @@ FAMILIES = {
         lambda x, a, b: exp(_log_normal_mass(x, b) - _log_normal_mass(a, b)),
         lambda a, b: (a, b),
         lambda a, b: a < b,
+        logcdf=lambda x, a, b: _log_normal_mass(a, x) - _log_normal_mass(a, b),
+        logsf=lambda x, a, b: _log_normal_mass(x, b) - _log_normal_mass(a, b),
     ),
-    "skewnorm": Family(
-        lambda x, a: log(2) + _normal(x) + log_ndtr(np.where(a == 0, 0, a * x)), valid=_any_number
-    ),
+    "skewnorm": Family(lambda x, a: log(2) + _normal(x) + log_ndtr(times(a, x)), valid=_any_number),
     "exponnorm": Family(
         lambda x, K: np.where(x == -inf, -inf, (0.5 / K - x) / K + log_ndtr(x - 1 / K) - log(K)),
         lambda x, K: ndtr(x) - exp((0.5 / K - x) / K + log_ndtr(x - 1 / K)),
@@ -150,6 +153,7 @@ FAMILIES = {
         lambda x: -0.5 * (x + exp(-x)) - LOG_ROOT_2PI,
         lambda x: evaluate("erfc", exp(-0.5 * x) / np.sqrt(2)),
         lambda x: evaluate("erf", exp(-0.5 * x) / np.sqrt(2)),
+        far=(2000.0,),
     ),
     "t": Family(_student, lambda x, df: evaluate("stdtr", df, x), lambda x, df: evaluate("stdtr", df, -x)),
     "cauchy": Family(
@@ -165,6 +169,7 @@ FAMILIES = {
         lambda x: -abs(x) - log(2),
         lambda x: np.where(x > 0, 1 - 0.5 * exp(-x), 0.5 * exp(x)),
         lambda x: np.where(x < 0, 1 - 0.5 * exp(x), 0.5 * exp(-x)),
+        far=(1000.0,),
     ),
     "logistic": Family(
         lambda x: -abs(x) - 2 * log1p(exp(-abs(x))),
@@ -228,6 +233,7 @@ FAMILIES = {
         lambda x, b: log(x) - (x - b) ** 2 / 2 + log(evaluate("i0e", x * b)),
         support=POSITIVE,
         valid=lambda b: b >= 0,
+        far=(50.0, 1.0),
     ),
     "gumbel_r": Family(
         lambda x: -x - exp(-x), lambda x: exp(-exp(-x)), lambda x: -expm1(-exp(-x)), logcdf=lambda x: -exp(-x)
@@ -236,7 +242,7 @@ FAMILIES = {
         lambda x: x - exp(x), lambda x: -expm1(-exp(x)), lambda x: exp(-exp(x)), logsf=lambda x: -exp(x)
     ),
     "genextreme": Family(
-        lambda x, c: np.where(c == 1, 0.0, (1 - c) * _extreme_value(x, c)) - exp(_extreme_value(x, c)),
+        lambda x, c: times(1 - c, _extreme_value(x, c)) - exp(_extreme_value(x, c)),
         lambda x, c: exp(-exp(_extreme_value(x, c))),
         lambda x, c: -expm1(-exp(_extreme_value(x, c))),
         lambda c: (np.where(c < 0, np.divide(1, c), -inf), np.where(c > 0, np.divide(1, c), inf)),
@@ -245,7 +251,7 @@ FAMILIES = {
         logcdf=lambda x, c: -exp(_extreme_value(x, c)),
     ),
     "genpareto": Family(
-        lambda x, c: np.where(c == -1, 0.0, (1 + c) * _pareto_log_sf(x, c)),
+        lambda x, c: times(1 + c, _pareto_log_sf(x, c)),
         lambda x, c: -expm1(_pareto_log_sf(x, c)),
         lambda x, c: exp(_pareto_log_sf(x, c)),
         lambda c: (0.0, np.where(c < 0, np.divide(-1, c), inf)),
@@ -257,17 +263,21 @@ FAMILIES = {
         lambda x, b: -expm1(-b * log(x)),
         lambda x, b: x ** (-1.0 * b),
         (1.0, inf),
+        far=(1e200, 1.0),
     ),
     "lomax": Family(
         lambda x, c: log(c) - (c + 1) * log1p(x),
         lambda x, c: -expm1(-c * log1p(x)),
         lambda x, c: exp(-c * log1p(x)),
         POSITIVE,
+        logsf=lambda x, c: -c * log1p(x),
     ),
     "powerlaw": Family(
         lambda x, a: log(a) + xlogy(a - 1, x),
         lambda x, a: x**a,
-        support=UNIT,
+        lambda x, a: -expm1(a * log(x)),
+        UNIT,
+        logcdf=lambda x, a: a * log(x),
         excluded_end=lambda x, a: (x == 0) & (a < 1),
     ),
     "loguniform": Family(
@@ -277,7 +287,10 @@ FAMILIES = {
         valid=lambda a, b: (a > 0) & (b > a),
     ),
     "truncexpon": Family(
-        lambda x, b: -x - log(-expm1(-b)), lambda x, b: expm1(-x) / expm1(-b), support=lambda b: (0.0, b)
+        lambda x, b: -x - log(-expm1(-b)),
+        lambda x, b: expm1(-x) / expm1(-b),
+        lambda x, b: exp(-x) * expm1(x - b) / expm1(-b),
+        lambda b: (0.0, b),
     ),
     "triang": Family(
         lambda x, c: log(2 * np.where((x < c) | (c == 1), x / c, (1 - x) / (1 - c))),
@@ -323,6 +336,7 @@ FAMILIES = {
         lambda k, p: exp(k * log1p(-p)),
         (1.0, inf),
         lambda p: (p > 0) & (p <= 1),
+        logsf=lambda k, p: k * log1p(-p),
     ),
     "betabinom": Family(
         lambda k, n, a, b: _log_choose(n, k) + betaln(k + a, n - k + b) - betaln(a, b),

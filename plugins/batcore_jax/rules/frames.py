@@ -10,7 +10,7 @@ from batcore_jax.proxy import Column
 from batcore_jax.rules import rule
 from batcore_jax.rules.creation import asarray
 from batcore_jax.trace import current, refuse
-from batcore_jax.values import broadcasting, is_traced, plain
+from batcore_jax.values import broadcasting, common_index, is_traced, plain
 
 
 class Frame(Foreign):
@@ -60,4 +60,5 @@ def frame_product(frame: Any, other: Any) -> Column:
 
 @rule("pandas", "Series.dot")
 def series_product(series: Any, other: Any) -> Any:
-    return np.sum(other * series) if isinstance(other, Column) else series.to_numpy() @ asarray(other)
+    common_index([series, other])
+    return series.to_numpy() @ asarray(other)

@@ -94,6 +94,8 @@ def setitem(array: Array, index: Any, value: Any) -> None:
         return _assign_by_traced_index(array, index, value)
     positions = np.asarray(array.positions[plain(index)])
     new = value_of(value) if array.dtype.kind in "biufc" else np.asarray(plain(value))
+    if array.dtype.kind in "iu" and type(value) is Proxy:
+        fail_if(~np.isfinite(value), ValueError("cannot convert NaN or infinity to integer"))
     while len(shape := record.shape_of(new)) > positions.ndim and shape[0] == 1:
         new = record.reshape(new, shape[1:])
     return array.storage.write(positions, record.broadcast(new, positions.shape))
@@ -137,7 +139,7 @@ def nonzero(a: Any) -> tuple[Positions]:
 
 @rule("numpy", "take")
 def take(a: Any, indices: Any, axis: int | None = None) -> Any:
-    array = asarray(a)
+    array, indices = asarray(a), indices if isinstance(indices, Selection) else asarray(indices, int)
     return (
         np.ravel(array)[indices] if axis is None else array[(slice(None),) * (axis % array.ndim) + (indices,)]
     )

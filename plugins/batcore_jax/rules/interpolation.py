@@ -9,12 +9,16 @@ import numpy as np
 from batcore_jax import record
 from batcore_jax.proxy import wrap
 from batcore_jax.rules import rule
-from batcore_jax.rules.creation import asarray
+from batcore_jax.rules.creation import asarray, finite, inexact
 from batcore_jax.trace import refuse
 from batcore_jax.values import as_array, broadcasting, fail_if, is_traced, plain
 
 # Up to this length, comparing with every entry beats a binary search.
 _SHORT_TABLE = 32
+# Where a table is compared with our reading of it: at irrational shares of its length, so between its entries.
+_PROBED_QUANTILES = np.sqrt([0.02, 0.3, 0.9])
+# As a share of the table's largest value; it allows for a table in single precision.
+_PROBED_ROUNDING = 1e-6
 
 
 @rule("numpy", "searchsorted")
@@ -54,18 +58,24 @@ def lookup(table: Any, index: Any) -> Any:
     return broadcasting([index], lambda positions: record.take(values, positions))
 
 
-def _linear(x: Any, xp: Any, fp: Any) -> Any:
+def times(x: Any, y: Any) -> Any:
+    """x * y, but zero where x is, whatever y. Unlike a test of x alone, it keeps the slope at x = 0."""
+    return x * np.where((x == 0) & ~np.isfinite(y), 0, y)
+
+
+def _linear(x: Any, xp: Any, fp: Any, is_flat: Any = False) -> Any:
     k = interval(xp, x)
-    offset = x - lookup(xp, k)
-    start = lookup(fp, k)
-    return np.where(offset == 0, start, start + lookup(np.diff(fp) / np.diff(xp), k) * offset)
+    slope = lookup(np.where(is_flat, 0, np.diff(fp) / np.diff(xp)), k)
+    return lookup(fp, k) + times(x - lookup(xp, k), slope)
 
 
 @rule("numpy", "interp")
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, xp, fp = as_array(x), asarray(xp, float), asarray(fp) * 1.0
     _require_rising(xp)
-    inside = np.where(x == xp[-1], fp[-1], _linear(x, xp, fp))
+    # An interval that begins at an infinity, as in a table of logarithms, stays there.
+    is_flat = np.isinf(fp[:-1]) & ~np.isnan(fp[:-1] + fp[1:])
+    inside = np.where(x == xp[-1], fp[-1], _linear(x, xp, fp, is_flat))
     inside = np.where(x > xp[-1], fp[-1] if right is None else right, inside)
     return np.where(x < xp[0], fp[0] if left is None else left, inside)
 
@@ -93,7 +103,7 @@ def interp1d(
     x: Any, y: Any, kind: Any = "linear", *, bounds_error: Any = None, fill_value: Any = np.nan
 ) -> Any:
     order = np.argsort(asarray(x))
-    x, y = asarray(x, float)[order], asarray(y, float)[order]
+    x, y = asarray(x, float)[order], inexact(y)[order]
     if y.ndim == 1 and kind in ("linear", "slinear", 1):
         return Interp1d(partial(_linear, xp=x, fp=y), x, bounds_error, fill_value)
     if y.ndim == 1 and kind in ("cubic", 3):
@@ -103,14 +113,18 @@ def interp1d(
 
 @rule("scipy.interpolate", "interp1d.__call__")
 def call_interp1d(table: Any, x: Any) -> Any:
-    kind = table._kind  # noqa: SLF001 (no public attribute tells the kind)
-    if table.y.ndim != 1 or kind not in ("linear", "spline", "cubic", "quadratic", "slinear"):
-        refuse(f"interp1d of kind {kind!r} or of a matrix cannot be compiled")
-    if kind == "linear":
+    # No public attribute tells the kind of a table, or the degree of its spline.
+    kind, spline = vars(table).get("_kind"), vars(table).get("_spline")
+    if table.y.ndim == 1 and kind == "linear":
         inside = partial(_linear, xp=table.x.astype(float), fp=table.y)
-    else:
-        spline = table._spline  # noqa: SLF001 (nor the degree)
+    elif table.y.ndim == 1 and kind == "spline" and spline is not None:
         inside = partial(splev, tck=(spline.t, spline.c.ravel(), spline.k))
+    else:
+        refuse(f"interp1d of kind {kind!r} or of a matrix cannot be compiled")
+    probes = np.quantile(table.x, _PROBED_QUANTILES)
+    ours, scale = plain(inside(probes)), np.max(abs(table.y), where=np.isfinite(table.y), initial=0)
+    if not np.all(np.isclose(ours, table(probes), atol=_PROBED_ROUNDING * scale) | np.isnan(ours)):
+        refuse("this interp1d has NaN in its spline, or works otherwise than in the known versions of SciPy")
     return Interp1d(inside, table.x, table.bounds_error, table.fill_value)(x)
 
 
@@ -125,12 +139,8 @@ def _piecewise(edges: Any, coefficients: Any, extrapolate: Any, x: Any) -> Any:
     return value if extrapolate else np.where((x < edges[0]) | (x > edges[-1]), np.nan, value)
 
 
-@rule("scipy.interpolate", "_PPolyBase.__call__", "PPoly.__call__")
+@rule("scipy.interpolate", "PPoly.__call__")
 def call_ppoly(spline: Any, x: Any) -> Any:
-    from scipy.interpolate import PPoly
-
-    if not isinstance(spline, PPoly):
-        refuse(f"{type(spline).__name__} cannot be compiled")
     return _piecewise(spline.x, spline.c, spline.extrapolate, x)
 
 
@@ -142,7 +152,7 @@ def cubic_spline(x: Any, y: Any, *, bc_type: Any = "not-a-knot", extrapolate: An
         refuse(f"CubicSpline with bc_type={bc_type!r} cannot be compiled")
     # The coefficients are linear in y, so SciPy can solve for each knot's share of them.
     shares = CubicSpline(plain(x), np.eye(len(x)), bc_type=bc_type, extrapolate=extrapolate)
-    return partial(_piecewise, shares.x, shares.c @ asarray(y), shares.extrapolate)
+    return partial(_piecewise, shares.x, shares.c @ finite(y), shares.extrapolate)
 
 
 @rule("scipy.interpolate", "splev")
@@ -194,7 +204,7 @@ rule("numpy", "poly1d.__call__")(lambda polynomial, x: polyval(polynomial.coeffs
 
 def series(kind: str, x: Any, c: Any) -> Any:
     """The sum of c[n] times the n-th polynomial of a family, from the family's recurrence."""
-    x, c = as_array(x), asarray(c)
+    x, c = as_array(x), inexact(c)
     if c.ndim != 1:
         refuse("a polynomial with a matrix of coefficients cannot be compiled")
     if kind == "Polynomial":

@@ -1,7 +1,7 @@
 """`numpy.linalg` and `scipy.linalg`. JAX returns NaN where they raise, so each rule notes that."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,8 @@ import numpy as np
 
 from batcore_jax.rules import rule
 from batcore_jax.rules.arithmetic import in_jax
-from batcore_jax.rules.creation import asarray
+from batcore_jax.rules.creation import asarray, finite, inexact
+from batcore_jax.rules.exponential import expm
 from batcore_jax.rules.movement import combine
 from batcore_jax.trace import refuse
 from batcore_jax.values import fail_if, is_traced, plain
@@ -26,17 +27,27 @@ class SlogdetResult(NamedTuple):
     logabsdet: Any
 
 
+class EighResult(NamedTuple):
+    eigenvalues: Any
+    eigenvectors: Any
+
+
 def _matrix(a: Any, check_finite: bool = False) -> Any:
-    a = asarray(a)
-    if check_finite:
-        fail_if(~np.isfinite(a), ValueError("array must not contain infs or NaNs"))
-    return a if a.dtype.kind == "c" else asarray(a, float)
+    return finite(inexact(a)) if check_finite else inexact(a)
+
+
+def _hermitian(a: Any, lower: bool) -> Any:
+    """The whole matrix that one triangle stands for. JAX's routines and their derivatives read both."""
+    a = _matrix(a)
+    mirrored = np.conj(np.swapaxes(a, -1, -2))
+    whole = np.where(np.tri(a.shape[-1], dtype=bool) == lower, a, mirrored)
+    return whole if a.dtype == float else np.where(np.eye(a.shape[-1], dtype=bool), a.real, whole)
 
 
 def _unless_singular(result: Any, *inputs: Any) -> Any:
-    finite = reduce(np.logical_and, (np.all(np.isfinite(x)) for x in inputs))
+    ordinary = reduce(np.logical_and, (np.all(np.isfinite(x)) for x in inputs))
     fail_if(
-        finite & ~np.all(np.isfinite(result)),
+        ordinary & ~np.all(np.isfinite(result)),
         np.linalg.LinAlgError("The matrix is singular or not positive."),
     )
     return result
@@ -46,30 +57,68 @@ def _on_matrix(function: Callable[..., Any], a: Any, *args: Any, **options: Any)
     return in_jax(function, _matrix(a), *args, **options)
 
 
-for _name in ("norm", "det", "matrix_power", "vector_norm", "matrix_norm"):
+for _name in ("matrix_power", "vector_norm", "matrix_norm"):
     rule("numpy.linalg", _name)(partial(_on_matrix, getattr(jnp.linalg, _name)))
-rule("scipy.linalg", "norm")(partial(_on_matrix, jnp.linalg.norm))
-rule("scipy.linalg", "det")(partial(_on_matrix, jnp.linalg.det))
-rule("scipy.linalg", "expm")(partial(_on_matrix, jsl.expm))
 rule("numpy.linalg", "multi_dot")(lambda arrays: reduce(np.dot, map(asarray, arrays)))
 rule("numpy.linalg", "slogdet")(lambda a: SlogdetResult(*_on_matrix(jnp.linalg.slogdet, a)))
+rule("scipy.linalg", "expm")(lambda A: _on_matrix(expm, A))
+
+
+@rule("numpy.linalg", "norm")
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    x = _matrix(x)
+    if ord in (None, "fro") or (ord == 2 and (x.ndim if axis is None else np.size(axis)) == 1):
+        # Built from ufuncs, whose slopes stay finite where the norm is zero, as a point's distance from itself is.
+        return np.sqrt(np.sum(np.real(x * np.conj(x)), axis=axis, keepdims=keepdims))
+    return in_jax(_norm_of_order(ord), x, axis=axis, keepdims=keepdims)
+
+
+@cache
+def _norm_of_order(ord: Any) -> Callable[..., Any]:
+    return partial(jnp.linalg.norm, ord=ord)
+
+
+rule("scipy.linalg", "norm")(lambda a, *args, **options: norm(_matrix(a, True), *args, **options))
+
+
+@rule("numpy.linalg", "det")
+def det(a: Any) -> Any:
+    return _on_matrix(_determinant, a)
+
+
+def _determinant(a: Any) -> Any:
+    # For three rows JAX has a closed formula, which cancels badly if they are nearly parallel.
+    if a.shape[-1] == 3:
+        a = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, 1)] * 2).at[..., 3, 3].set(1)
+    return jnp.linalg.det(a)
+
+
+rule("scipy.linalg", "det")(lambda a: det(_matrix(a, True)))
 
 
 @rule("numpy.linalg", "eigh")
-def eigh(a: Any) -> Any:
-    return _on_matrix(jnp.linalg.eigh, a, "L", False)
+def eigh(a: Any, UPLO: str = "L") -> EighResult:
+    whole = _hermitian(a, {"L": True, "U": False}[UPLO.upper()])
+    fail_if(~np.isfinite(whole), np.linalg.LinAlgError("The eigenvalues did not converge."))
+    return EighResult(*in_jax(jnp.linalg.eigh, whole, UPLO.upper()))
 
 
 @rule("numpy.linalg", "eigvalsh")
+def eigvalsh(a: Any, UPLO: str = "L") -> Any:
+    return eigh(a, UPLO).eigenvalues
+
+
 @rule("scipy.linalg", "eigvalsh")
-def eigvalsh(a: Any) -> Any:
-    return eigh(a)[0]
+def scipy_eigvalsh(a: Any, *, lower: bool = True, check_finite: bool = True) -> Any:
+    return eigvalsh(_matrix(a, check_finite), "L" if lower else "U")
 
 
 @rule("numpy.linalg", "inv")
-@rule("scipy.linalg", "inv")
 def inv(a: Any) -> Any:
     return _unless_singular(_on_matrix(jnp.linalg.inv, a), _matrix(a))
+
+
+rule("scipy.linalg", "inv")(lambda a: inv(_matrix(a, True)))
 
 
 @rule("numpy.linalg", "solve")
@@ -93,11 +142,10 @@ def scipy_solve(
 
 @rule("numpy.linalg", "cholesky")
 def cholesky(a: Any, *, upper: bool = False) -> Any:
-    a = _matrix(a)
-    # Only one triangle counts. JAX would average the two, and its derivative needs them equal.
-    half = np.conj(np.swapaxes(a, -1, -2)) if upper else a
-    symmetric = np.where(np.tri(a.shape[-1], dtype=bool), half, np.conj(np.swapaxes(half, -1, -2)))
-    factor = _unless_singular(in_jax(_cholesky if a.dtype == float else jnp.linalg.cholesky, symmetric), a)
+    whole = _hermitian(a, lower=not upper)
+    factor = _unless_singular(
+        in_jax(_cholesky if whole.dtype == float else jnp.linalg.cholesky, whole), whole
+    )
     return np.conj(np.swapaxes(factor, -1, -2)) if upper else factor
 
 
@@ -147,12 +195,20 @@ def solve_triangular(
         inverse = scipy.linalg.solve_triangular(plain(a), np.eye(len(a)), trans, lower, unit_diagonal)
         if np.linalg.cond(inverse, 1) < _WELL_CONDITIONED:
             return inverse @ b
+    if not unit_diagonal:
+        fail_if(np.diagonal(a, 0, -1, -2) == 0, np.linalg.LinAlgError("The matrix is singular."))
     return in_jax(jsl.solve_triangular, a, b, trans, bool(lower), unit_diagonal)
 
 
 @rule("numpy.linalg", "lstsq")
 def lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
-    return in_jax(jnp.linalg.lstsq, _matrix(a), _matrix(b), rcond)
+    a = _matrix(a)
+    fail_if(~np.isfinite(a), np.linalg.LinAlgError("The singular values did not converge."))
+    solution, residuals, rank, singular_values = in_jax(jnp.linalg.lstsq, a, _matrix(b), rcond)
+    # NumPy gives no residuals if the rank is too low. No length may depend on the parameters, so they are NaN.
+    rows, columns = a.shape
+    residuals = np.where(rank < columns, np.nan, residuals) if rows > columns else residuals[:0]
+    return solution, residuals, rank, singular_values
 
 
 @rule("scipy.linalg", "toeplitz")

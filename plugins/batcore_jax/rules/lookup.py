@@ -12,7 +12,16 @@ from batcore_jax.rules import RULES
 
 # A library's rules load when it is first met, so that NumPy code never waits for scipy.stats to import.
 _FILES = {
-    "numpy": ("ufuncs", "creation", "movement", "indexing", "arithmetic", "interpolation"),
+    "numpy": (
+        "ufuncs",
+        "creation",
+        "movement",
+        "indexing",
+        "arithmetic",
+        "reductions",
+        "convolution",
+        "interpolation",
+    ),
     "numpy.linalg": ("linalg",),
     "numpy.fft": ("arithmetic",),
     "numpy.polynomial": ("interpolation",),
@@ -27,7 +36,7 @@ _FILES = {
     "cmath": ("python",),
     "scipy.integrate": ("linear",),
     "scipy.ndimage": ("linear",),
-    "scipy.signal": ("linear",),
+    "scipy.signal": ("convolution",),
     "scipy.interpolate": ("interpolation", "tables"),
 }
 _PARTS = {"numpy.lib": "numpy", "pandas.core": "pandas"}

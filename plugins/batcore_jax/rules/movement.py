@@ -63,12 +63,13 @@ def combine(function: Callable[..., Any], arrays: Any) -> Any:
     return Array(record.take(record.join(values), positions))
 
 
-def _of_sequence(function: Callable[..., Any], arrays: Any, *args: Any, **kwargs: Any) -> Any:
-    return combine(partial(function, **kwargs) if kwargs else _with(function, args), arrays)
-
-
-def _with(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
-    return (lambda arrays: function(arrays, *args)) if args else function
+def _of_sequence(
+    function: Callable[..., Any], arrays: Any, *args: Any, dtype: Any = None, **kwargs: Any
+) -> Any:
+    if kwargs.get("out") is not None or len(args) > 1:
+        refuse(f"np.{function.__name__} with out= cannot be compiled")
+    arrange = (lambda parts: function(parts, *args, **kwargs)) if args or kwargs else function
+    return asarray(combine(arrange, arrays), dtype)
 
 
 def _of_each(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -13,6 +13,7 @@ from batcore_jax import record
 from batcore_jax.foreign import real
 from batcore_jax.proxy import Array, Column, Proxy, Selection, wrap
 from batcore_jax.rules import creation, rule
+from batcore_jax.rules.reductions import first_selected
 from batcore_jax.trace import current, raise_genuine, refuse
 from batcore_jax.values import NUMBERS, fail_if, is_traced, leaves, map_leaves, plain, value_of
 
@@ -77,7 +78,9 @@ def _extreme(
     """`max` and `min` without a branch. As in Python, the first item stays unless another beats it."""
     is_array = len(args) == 1 and isinstance(args[0], Selection | Array) and args[0].ndim == 1
     if is_array and is_traced(args) and not options:
-        return args[0].max() if builtin is max else args[0].min()
+        # A NaN beats nothing and nothing beats it, so it is the result only if it comes first.
+        first = first_selected(args[0]) if isinstance(args[0], Selection) else args[0][0]
+        return np.where(np.isnan(first), first, (np.nanmax if builtin is max else np.nanmin)(args[0]))[()]
     items = list(args[0]) if len(args) == 1 else list(args)
     if "key" in options or not is_traced(items) or any(isinstance(item, list | tuple) for item in items):
         return builtin(items, **options)
@@ -151,16 +154,13 @@ def _math(function: Callable[..., Any], *args: Any) -> Any:
     result = _python(function(*numbers))
     if function in _ALWAYS_DEFINED:
         return result
-    ordinary = functools.reduce(np.logical_and, map(np.isfinite, numbers))
-    if not current().in_handler():
-        fail_if(ordinary & ~np.isfinite(result), ValueError("math domain error"))
-        return result
-    fail_if(ordinary & np.isnan(result), ValueError("math domain error"))
-    at_pole = function in _WITH_POLES
-    fail_if(
-        ordinary & np.isinf(result),
-        ValueError("math domain error") if at_pole else OverflowError("math range error"),
-    )
+    undefined = functools.reduce(np.logical_and, (x == x for x in numbers), np.isnan(result))
+    infinite = functools.reduce(np.logical_and, map(np.isfinite, numbers), np.isinf(result))
+    if function in _WITH_POLES or not current().in_handler():
+        fail_if(undefined | infinite, ValueError("math domain error"))
+    else:
+        fail_if(undefined, ValueError("math domain error"))
+        fail_if(infinite, OverflowError("math range error"))
     return result
 
 
@@ -173,12 +173,11 @@ def _special(name: str, x: Any) -> Any:
 _MATH: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
     for name in (
-        "exp", "exp2", "expm1", "log2", "log10", "log1p", "sqrt", "cbrt", "sin", "cos", "tan", "sinh", "cosh",
+        "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sqrt", "cbrt", "sin", "cos", "tan", "sinh", "cosh",
         "tanh", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "pow", "fabs", "fmod", "copysign",
         "degrees", "radians", "isfinite", "isinf", "isnan",
     )
 }  # fmt: skip
-_MATH["log"] = lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base)
 _MATH["hypot"] = lambda *sides: functools.reduce(np.hypot, sides, 0.0)
 for _name, _in_scipy in {"erf": "erf", "erfc": "erfc", "gamma": "gamma", "lgamma": "gammaln"}.items():
     _MATH[_name] = functools.partial(_special, _in_scipy)
@@ -191,6 +190,12 @@ for _name, _function in _MATH.items():
     rule("math", _name)(functools.partial(_math, _function))
 for _name in ("floor", "ceil", "trunc"):
     rule("math", _name)(functools.partial(_whole, getattr(np, _name)))
+
+
+@rule("math", "log")
+def _log(x: Any, base: Any = None) -> Any:
+    logarithms = [_math(np.log, y) if is_traced(y) else math.log(y) for y in (x, base) if y is not None]
+    return functools.reduce(operator.truediv, logarithms)
 
 
 @rule("math", "fsum", always=True)
@@ -211,7 +216,11 @@ def _isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> 
 
 
 def _cmath(function: Callable[[Any], Any], z: Any) -> Proxy:
-    return _python(function(z + 0j))
+    result = function(z + 0j)
+    if function is not np.angle:
+        error = ValueError("math domain error") if function is np.log else OverflowError("math range error")
+        fail_if(np.isfinite(z) & ~np.isfinite(result), error)
+    return _python(result)
 
 
 for _name in ("exp", "sqrt", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"):

@@ -13,8 +13,8 @@ import numpy as np
 from batcore_jax.proxy import Array, Selection
 from batcore_jax.rules import rule
 from batcore_jax.rules.arithmetic import elementwise, in_jax
-from batcore_jax.rules.creation import asarray
-from batcore_jax.rules.interpolation import series
+from batcore_jax.rules.creation import inexact
+from batcore_jax.rules.interpolation import series, times
 from batcore_jax.trace import refuse
 from batcore_jax.values import as_array, is_traced
 
@@ -22,6 +22,8 @@ from batcore_jax.values import as_array, is_traced
 _ASYMPTOTIC = 25.0
 # With this many terms, Weideman's approximation is exact to rounding.
 _FADDEEVA_TERMS = 48
+# From here on, the first term that `log_rising` leaves out of Stirling's series is below 3e-12.
+_STIRLING = 1000.0
 
 
 def _log_ndtr(x: Any) -> Any:
@@ -66,20 +68,25 @@ def _times_log(logarithm: Callable[[Any], Any]) -> Callable[[Any, Any], Any]:
     def product(x: Any, y: Any) -> Any:
         if not is_traced(x) and np.all(x != 0):
             return x * logarithm(y)
-        return np.where((x == 0) & ~np.isnan(y), 0.0, x * logarithm(y))
+        return np.where(np.isnan(y), np.nan, times(x, logarithm(y)))
 
     return product
 
 
 def _binom(n: Any, k: Any) -> Any:
-    logarithm = evaluate("gammaln", n + 1) - evaluate("gammaln", k + 1) - evaluate("gammaln", n - k + 1)
+    logarithm = log_rising(n - k + 1, k) - evaluate("gammaln", k + 1)
     sign = evaluate("gammasgn", n + 1) * evaluate("gammasgn", k + 1) * evaluate("gammasgn", n - k + 1)
     return np.where(logarithm == -np.inf, 0.0, sign * np.exp(logarithm))
 
 
 def _stdtr(df: Any, t: Any) -> Any:
-    tail = 0.5 * evaluate("betainc", 0.5 * df, 0.5, df / (df + t * t))
-    return np.where(t > 0, 1 - tail, tail)
+    # Near the centre, df / (df + t * t) is too close to 1 to carry t, so the complement is taken.
+    central = t * t < np.minimum(df, 1)
+    inner = evaluate("betainc", 0.5, 0.5 * df, t * t / (df + t * t))
+    tail = np.where(df > 0, 0.5, np.nan) * np.where(
+        central, 1 - inner, evaluate("betainc", 0.5 * df, 0.5, df / (df + t * t))
+    )
+    return np.where(df == np.inf, evaluate("ndtr", t), np.where(t > 0, 1 - tail, tail))
 
 
 def _bessel(order: int, x: Any) -> Any:
@@ -101,19 +108,40 @@ def _orthogonal(kind: str, n: Any, x: Any) -> Any:
 
 def _betaln(a: Any, b: Any) -> Any:
     # JAX's own is good to only seven digits once an argument passes 8.
-    return evaluate("gammaln", a) + evaluate("gammaln", b) - evaluate("gammaln", a + b)
+    smaller, larger = np.where(a < b, a, b), np.where(a < b, b, a)
+    return evaluate("gammaln", smaller) - log_rising(larger, smaller)
+
+
+def _beta(a: Any, b: Any) -> Any:
+    size = np.exp(_betaln(a, b))
+    sign = evaluate("gammasgn", a) * evaluate("gammasgn", b) * evaluate("gammasgn", a + b)
+    return np.where(size == 0, 0.0, sign * size)
+
+
+def log_rising(x: Any, step: Any) -> Any:
+    """gammaln(x + step) - gammaln(x). For large x the two would cancel, so Stirling's series are subtracted."""
+    end = x + step
+    far = (x - 0.5) * np.log1p(step / x) + step * (np.log(end) - 1) - step / (12 * x * end)
+    return np.where(np.minimum(x, end) > _STIRLING, far, evaluate("gammaln", end) - evaluate("gammaln", x))
+
+
+def ratio_to(function: Callable[[Any], Any], rate: Any, x: Any) -> Any:
+    """function(rate * x) / rate, for expm1 or log1p. At a rate of zero it has the limit's value and slope."""
+    bend = 0.5 if function is np.expm1 else -0.5
+    return np.where(rate == 0, x + bend * times(rate, x * x), function(rate * x) / rate)
 
 
 _IN_JAX: dict[str, Callable[..., Any]] = {
     name: getattr(jsp, name)
     for name in (
         "gammaln", "gamma", "gammasgn", "erf", "erfc", "erfinv", "ndtr", "ndtri", "expit", "logit",
-        "betainc", "i0", "i1", "i0e", "i1e", "entr", "rel_entr", "kl_div",
+        "betainc", "i1", "i0e", "i1e", "entr",
     )
 }  # fmt: skip
-_IN_JAX |= {"log_ndtr": _log_ndtr, "erfcx": _erfcx, "log_expit": jax.nn.log_sigmoid}
+_IN_JAX |= {"log_ndtr": _log_ndtr, "erfcx": _erfcx, "i0": jnp.i0, "log_expit": jax.nn.log_sigmoid}
 _IN_JAX["gammainc"] = lambda a, x: jnp.where((a == 0) & (x > 0), 1.0, jsp.gammainc(a, x))
 _IN_JAX["gammaincc"] = lambda a, x: jnp.where((a == 0) & (x > 0), 0.0, jsp.gammaincc(a, x))
+_IN_JAX["rel_entr"] = lambda x, y: jnp.where(jnp.isnan(x) | jnp.isnan(y), np.nan, jsp.rel_entr(x, y))
 _IN_JAX["psi"] = lambda x: jnp.where(x == 0, -jnp.inf, jsp.digamma(x))
 _IN_JAX |= {"j0": partial(_bessel, 0), "j1": partial(_bessel, 1)}
 _COMPOSED: dict[str, Callable[..., Any]] = {
@@ -124,21 +152,22 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "xlogy": _times_log(np.log),
     "xlog1py": _times_log(np.log1p),
     "betaln": _betaln,
-    "beta": lambda a, b: np.where((a > 0) & (b > 0), np.exp(_betaln(a, b)), np.nan),
+    "beta": _beta,
     "binom": _binom,
+    "kl_div": lambda x, y: evaluate("rel_entr", x, y) + np.where((x < 0) | (y < 0), 0.0, y - x),
     "stdtr": _stdtr,
     "voigt_profile": _voigt_profile,
     "wofz": lambda z: in_jax(_wofz, z + 0j),
     "loggamma": lambda x: np.where(x < 0, np.nan, evaluate("gammaln", x)),
     "rgamma": lambda x: np.where((x <= 0) & (x == np.floor(x)), 0.0, 1 / evaluate("gamma", x)),
     "erfcinv": lambda y: -evaluate("ndtri", 0.5 * y) / np.sqrt(2),
-    "exprel": lambda x: np.where(x == 0, 1.0, np.expm1(x) / x),
-    "boxcox": lambda x, power: np.where(power == 0, np.log(x), np.expm1(power * np.log(x)) / power),
+    "exprel": lambda x: np.where(x == np.inf, x, ratio_to(np.expm1, x, 1.0)),
+    "boxcox": lambda x, power: ratio_to(np.expm1, power, np.log(x)),
     "huber": lambda d, r: np.where(d < 0, np.inf, np.where(abs(r) <= d, 0.5 * r * r, d * (abs(r) - 0.5 * d))),
     "chdtr": lambda df, x: evaluate("gammainc", 0.5 * df, 0.5 * x),
     "chdtrc": lambda df, x: evaluate("gammaincc", 0.5 * df, 0.5 * x),
-    "pdtr": lambda k, mean: evaluate("gammaincc", np.floor(k) + 1, mean),
-    "pdtrc": lambda k, mean: evaluate("gammainc", np.floor(k) + 1, mean),
+    "pdtr": lambda k, mean: evaluate("gammaincc", np.where(k < 0, np.nan, np.floor(k) + 1), mean),
+    "pdtrc": lambda k, mean: evaluate("gammainc", np.where(k < 0, np.nan, np.floor(k) + 1), mean),
     "exp10": lambda x: 10.0**x,
     "exp2": np.exp2,
     "expm1": np.expm1,
@@ -164,12 +193,21 @@ def evaluate(name: str, *operands: Any) -> Any:
 def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
     if isinstance(a, Selection) and b is None:
         a = np.where(Array(a.mask), Array(a.unmasked()), -np.inf)
-    return in_jax(jsp.logsumexp, asarray(a, float), axis, b if b is None else asarray(b, float), keepdims)
+    if b is None:
+        return in_jax(jsp.logsumexp, inexact(a), axis, None, keepdims)
+    # JAX's own has no slope in a weight that is zero, as a mixture's share is at its bound.
+    a, b = np.broadcast_arrays(inexact(a), inexact(b))
+    largest = np.max(np.where(b == 0, -np.inf, a.real), axis=axis, keepdims=True)
+    shift = np.where(np.isfinite(largest), largest, 0.0)
+    total = np.sum(times(b, np.exp(a - shift)), axis=axis, keepdims=keepdims)
+    return np.log(total) + (shift if keepdims else np.squeeze(shift, axis))
 
 
 @rule("scipy.special", "log_softmax")
 def log_softmax(x: Any, axis: Any = None) -> Any:
-    return asarray(x) - logsumexp(x, axis, keepdims=True)
+    # The largest is subtracted first, or its rounding would enter every result.
+    shifted = inexact(x) - np.max(inexact(x), axis=axis, keepdims=True)
+    return shifted - np.log(np.sum(np.exp(shifted), axis=axis, keepdims=True))
 
 
 @rule("scipy.special", "softmax")

@@ -7,7 +7,7 @@ import numpy as np
 
 from batcore_jax.proxy import Array
 from batcore_jax.rules import rule, ufuncs
-from batcore_jax.rules.creation import asarray
+from batcore_jax.rules.creation import asarray, finite
 from batcore_jax.rules.interpolation import interval, lookup
 from batcore_jax.rules.movement import with_zeros
 from batcore_jax.rules.special import logsumexp
@@ -27,11 +27,11 @@ def on_grid(table: Any, xi: Any) -> Any:
         coordinates = list(
             np.moveaxis(points.reshape(-1, values.ndim) if points.ndim == 1 else points, -1, 0)
         )
-    cells, shares, outside = [], [], np.False_
+    cells, shares, outside, undefined = [], [], np.False_, np.False_
     for axis, x in zip(table.grid, coordinates, strict=True):
         cells.append(interval(axis, x))
         shares.append((x - lookup(axis, cells[-1])) / lookup(np.diff(axis), cells[-1]))
-        outside = outside | (x < axis[0]) | (x > axis[-1])
+        outside, undefined = outside | (x < axis[0]) | (x > axis[-1]), undefined | np.isnan(x)
     total = 0.0
     for corner in product((0, 1), repeat=values.ndim):
         position, weight = 0, 1.0
@@ -39,11 +39,11 @@ def on_grid(table: Any, xi: Any) -> Any:
             position, weight = position * length + cell + upper, weight * (share if upper else 1 - share)
         total = total + weight * lookup(values.ravel(), position)
     if table.bounds_error:
-        fail_if(outside, ValueError("A point is outside the grid."))
-    return total if table.fill_value is None else np.where(outside, table.fill_value, total)
+        fail_if(outside | undefined, ValueError("A point is outside the grid."))
+    return total if table.fill_value is None else np.where(outside & ~undefined, table.fill_value, total)
 
 
-@rule("scipy.sparse", "_spbase.dot")
+@rule("scipy.sparse", "sparray.dot", "spmatrix.dot")
 def sparse_product(matrix: Any, other: Any) -> Any:
     entries, other = matrix.tocoo(), asarray(other)
     if other.shape[:1] != matrix.shape[1:]:
@@ -57,7 +57,7 @@ def sparse_product(matrix: Any, other: Any) -> Any:
 @rule("scipy.stats", "gaussian_kde.logpdf")
 def kde_log_density(kde: Any, x: Any) -> Any:
     whiten = np.linalg.inv(np.linalg.cholesky(kde.covariance))
-    points = whiten @ asarray(x, float).reshape(kde.d, -1)
+    points = whiten @ finite(x, float).reshape(kde.d, -1)
     distances = np.sum((points[:, :, None] - (whiten @ kde.dataset)[:, None]) ** 2, axis=0)
     constant = np.sum(np.log(np.diag(whiten))) - 0.5 * kde.d * np.log(2 * np.pi)
     return logsumexp(np.log(kde.weights) - 0.5 * distances, axis=1) + constant

@@ -13,9 +13,9 @@ from batcore_jax import record
 from batcore_jax.graph import Node
 from batcore_jax.operations import Elementwise
 from batcore_jax.proxy import Array, Column, Proxy, Selection, wrap
-from batcore_jax.rules import rule
+from batcore_jax.rules import corrections, rule
 from batcore_jax.trace import current, refuse
-from batcore_jax.values import broadcasting, is_traced, plain, value_of
+from batcore_jax.values import broadcasting, common_index, is_traced, plain, value_of
 
 _PYTHON_NUMBERS = (int, float, complex)
 # Whole and half powers up to the eighth take at most four products and a root.
@@ -40,6 +40,7 @@ def apply(ufunc: np.ufunc, *operands: Any, out: Any = None, where: Any = True, d
         values = [record.as_node(value_of(operand)) for operand in operands]
         if any(isinstance(operand, Column) for operand in operands) and any(len(x.shape) > 1 for x in values):
             refuse("it multiplies a pandas column by a matrix; take its .to_numpy() first")
+        common_index(operands)
         common = record.common_dtype(values)
         result = wrap(record.call(getattr(jnp, ufunc.__name__), *(record.cast(x, common) for x in values)))
     elif getattr(np, ufunc.__name__, None) is ufunc:
@@ -85,6 +86,8 @@ def _on_values(ufunc: np.ufunc, *values: Any) -> Any:
     if not any(isinstance(value, Node) for value in values):
         return np.asarray(ufunc(*values))
     operation, dtype = _operation(ufunc, tuple(map(_kind, values)))
+    if ufunc is np.power and dtype.kind == "i":
+        record.fail_if(_on_values(np.less, values[1], 0), ValueError("Integers have no negative powers."))
     if ufunc is np.power and not isinstance(values[1], Node) and np.ndim(values[1]) == 0:
         # A general power costs ten times as much as the few products that most powers are.
         exponent = values[1]
@@ -100,7 +103,7 @@ def _operation(ufunc: np.ufunc, kinds: tuple[Any, ...]) -> tuple[Elementwise, np
     if function is None or ufunc.nout != 1:
         refuse(f"numpy.{ufunc.__name__} cannot be compiled")
     *inputs, output = map(record.widened, ufunc.resolve_dtypes((*kinds, None)))
-    return Elementwise(function, tuple(inputs)), output
+    return Elementwise(corrections.of(ufunc, inputs[0].kind) or function, tuple(inputs)), output
 
 
 @cache
@@ -145,7 +148,7 @@ def accumulate(ufunc: np.ufunc, array: Any, axis: int = 0) -> Any:
     running = {"maximum": jax.lax.cummax, "minimum": jax.lax.cummin, "logaddexp": jax.lax.cumlogsumexp}
     if ufunc.__name__ not in running:
         refuse(f"numpy.{ufunc.__name__}.accumulate cannot be compiled")
-    value = value_of(array)
+    value = record.cast(value_of(array), record.FLOAT) if ufunc is np.logaddexp else value_of(array)
     return wrap(record.call(running[ufunc.__name__], value, axis % len(value.shape)))
 
 
@@ -180,9 +183,13 @@ def histogram(a: Any, bins: Any = 10, range: Any = None, weights: Any = None) ->
     events = np.ravel(wrap(value_of(a)))
     # The last bin includes its upper edge; the two extra bins take what falls outside.
     index = np.searchsorted(edges, events, side="right") - (events == edges[-1])
-    amounts = 1 if weights is None else np.ravel(wrap(value_of(weights)))
+    amounts = 1 if weights is None else 1 * np.ravel(wrap(value_of(weights)))
     sums = record.call(_sums_at, record.as_node(value_of(amounts)), value_of(index), len(edges) + 1)
-    return wrap(sums)[1:-1], Array(edges)
+    counts = wrap(sums)
+    if is_traced(weights) and np.ndim(plain(bins)):
+        # Given edges, NumPy takes differences of a running sum, so a NaN spoils all the bins above it.
+        return counts[1:-1] + 0 * np.cumsum(counts[:-2]), Array(edges)
+    return counts[1:-1], Array(edges)
 
 
 def _sums_at(values: Any, positions: Any, length: int) -> Any:
