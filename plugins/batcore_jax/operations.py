@@ -70,6 +70,25 @@ def join(*arrays: Any) -> Any:
     return jnp.concatenate([array.ravel() for array in arrays])
 
 
+def keeping_nan(extreme: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX's `max` or `min`. XLA's code for long arrays passes over a NaN, where NumPy's returns it."""
+
+    def reduce(
+        a: Any, axis: Any = None, out: Any = None, keepdims: bool = False, *args: Any, **options: Any
+    ) -> Any:
+        result = extreme(a, axis, out, keepdims, *args, **options)
+        if a.dtype.kind != "f":
+            return result
+        return jnp.where(
+            jnp.any(jnp.isnan(a), axis, None, keepdims, where=options.get("where")), np.nan, result
+        )
+
+    return reduce
+
+
+largest, smallest = keeping_nan(jnp.max), keeping_nan(jnp.min)
+
+
 def identity(array: Any) -> Any:
     return jnp.asarray(array)
 

@@ -168,8 +168,10 @@ def disagreements(text, count):
             )
         slack += 1e-14 * np.isin(labels, WITH_SLOPES)[:, None]
         right = np.isclose(values, expected, rtol=1e-9, atol=slack, equal_nan=True)
-    # XLA may keep a logarithm whose argument underflows in NumPy.
-    right |= (expected == -np.inf) & (values < np.log(FLUSHED))
+    # Either side may take the logarithm of a number that has underflowed, wholly or in part.
+    right |= (np.maximum(values, expected) < np.log(FLUSHED)) & (
+        (expected == -np.inf) | (expected > np.log(np.finfo(float).smallest_subnormal))
+    )
     right |= np.isnan(values) & ("unlabelled" in marks)
     has_holes = ~np.isfinite(points).all(axis=1, keepdims=True)
     right |= has_holes & np.isnan(values) & (np.isinf(expected) | ("spreads" in marks))

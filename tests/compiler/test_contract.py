@@ -183,3 +183,9 @@ def test_a_table_whose_private_names_mislead_is_declined(kind):
     table._kind = "linear" if kind == "cubic" else None
     with pytest.raises(CompileError, match="interp1d"):
         compile_function(lambda a: table(a), {"a": ()}, {})
+
+
+def test_a_nan_in_a_long_array_is_its_maximum():
+    grid = np.linspace(0, 1, 10_000)
+    compiled = compile_function(lambda a: np.max(np.sqrt(grid - a)), {"a": ()}, {})
+    np.testing.assert_allclose(compiled.values([[0.0], [0.5]]), [1, np.nan])

@@ -25,10 +25,13 @@ WRITTEN = [line for line in LINES if line and not line.startswith("#")]
 MARKED = {
     # JAX has no derivative of these, nor of the incomplete beta function in its first two arguments.
     r"np.(nextafter|spacing)|special.(betainc|stdtr)|stats.(t|beta|n?binom)\.(log)?(cdf|sf)": "values",
-    r"math.(sin|cos)\(|special.(gammaln|gammainc|chdtr|pdtr)|stats.(exponnorm|binom.logsf)": "finite",
+    r"math.(sin|cos)\(|special.(gammaln|gammainc|chdtr|pdtr)|stats.(exponnorm|n?binom.(log)?sf)": "finite",
     # SciPy gives these a value for some arguments that are invalid.
     r"stats.(binom|bernoulli).logcdf|special.voigt": "shares",
     r"special.(gammainc|chdtr|pdtr|kl_div|beta|binom|voigt|stdtr)": "moderate spreads",
+    r"special.(gammasgn|rgamma)": "moderate",
+    # For a small K, terms of 1 / K**2 cancel, in SciPy as here.
+    r"stats.exponnorm.logpdf": "small",
     r"special.(gammaln|loggamma|betaln)|math.lgamma": "absolute",
     # Their slope is taken for zero at the poles of the gamma function, where it is finite.
     r"special.(rgamma|binom|beta\(|betaln|voigt)": "untied",

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from batcore_jax.graph import Node, ancestors
+from batcore_jax.operations import largest, smallest
 
 # A shorter chain is an ordinary formula rather than a loop, and gains nothing.
 SHORTEST = 8
 REDUCTIONS: dict[Any, Any] = {
-    jnp.add: jnp.sum, jnp.multiply: jnp.prod, jnp.maximum: jnp.max, jnp.minimum: jnp.min,
+    jnp.add: jnp.sum, jnp.multiply: jnp.prod, jnp.maximum: largest, jnp.minimum: smallest,
     jnp.logical_or: jnp.any, jnp.logical_and: jnp.all,
 }  # fmt: skip
 

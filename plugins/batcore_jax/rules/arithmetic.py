@@ -27,7 +27,7 @@ from batcore_jax.values import (
 )
 
 _SAME_IN_JAX = (
-    "nancumsum", "ptp", "median", "dot", "vdot", "inner", "outer", "einsum", "tensordot", "kron", "cross", "trace",
+    "nancumsum", "median", "dot", "vdot", "inner", "outer", "einsum", "tensordot", "kron", "cross", "trace",
     "diff", "ediff1d", "gradient", "sort", "argsort", "trapezoid", "linspace", "logspace", "sinc", "i0", "real",
     "imag", "angle", "unwrap", "isclose", "allclose", "array_equal", "isposinf", "isneginf", "cov", "corrcoef",
     "vander", "polyder", "polyint",

@@ -67,10 +67,16 @@ rule("scipy.linalg", "expm")(lambda A: _on_matrix(expm, A))
 @rule("numpy.linalg", "norm")
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     x = _matrix(x)
-    if ord in (None, "fro") or (ord == 2 and (x.ndim if axis is None else np.size(axis)) == 1):
+    if ord in (None, "fro") or (ord == 2 and _axes(x, axis) == 1):
         # Built from ufuncs, whose slopes stay finite where the norm is zero, as a point's distance from itself is.
         return np.sqrt(np.sum(np.real(x * np.conj(x)), axis=axis, keepdims=keepdims))
+    if ord == np.inf and x.size and _axes(x, axis) == 1:
+        return np.max(abs(x), axis=axis, keepdims=keepdims)
     return in_jax(_norm_of_order(ord), x, axis=axis, keepdims=keepdims)
+
+
+def _axes(x: Any, axis: Any) -> int:
+    return x.ndim if axis is None else np.size(axis)
 
 
 @cache
@@ -87,10 +93,12 @@ def det(a: Any) -> Any:
 
 
 def _determinant(a: Any) -> Any:
-    # For three rows JAX has a closed formula, which cancels badly if they are nearly parallel.
-    if a.shape[-1] == 3:
-        a = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, 1)] * 2).at[..., 3, 3].set(1)
-    return jnp.linalg.det(a)
+    found = jnp.linalg.det(a)
+    if a.shape[-1] != 3:
+        return found
+    # For three rows JAX has a closed formula, which cancels badly if they are nearly parallel. Only its slope is used.
+    sign, logarithm = jnp.linalg.slogdet(jax.lax.stop_gradient(a))
+    return sign * jnp.exp(logarithm) + (found - jax.lax.stop_gradient(found))
 
 
 rule("scipy.linalg", "det")(lambda a: det(_matrix(a, True)))

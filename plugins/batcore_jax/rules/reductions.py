@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from batcore_jax.operations import largest, smallest
 from batcore_jax.proxy import Array, Column, Proxy, Selection
 from batcore_jax.rules import rule
 from batcore_jax.rules.arithmetic import in_jax
@@ -17,6 +18,7 @@ _REDUCTIONS = (
     "sum", "prod", "mean", "std", "var", "min", "max", "amin", "amax", "any", "all", "count_nonzero",
     "nansum", "nanprod", "nanmean", "nanstd", "nanvar", "nanmin", "nanmax",
 )  # fmt: skip
+_EXTREMES = {"max": largest, "amax": largest, "min": smallest, "amin": smallest}
 
 
 def _reduce(name: str, a: Any, *args: Any, **options: Any) -> Any:
@@ -36,7 +38,7 @@ def _reduce(name: str, a: Any, *args: Any, **options: Any) -> Any:
 def _reduce_array(name: str, a: Any, *args: Any, **options: Any) -> Any:
     moment = name.removeprefix("nan")
     if moment not in ("mean", "var", "std"):
-        return in_jax(getattr(jnp, name), a, *args, **options)
+        return in_jax(_EXTREMES.get(name) or getattr(jnp, name), a, *args, **options)
     # Built from sums and ufuncs, whose slopes stay finite for an empty selection or a spread of zero.
     a = inexact(a)
     if name != moment:
@@ -118,6 +120,11 @@ for _name in _REDUCTIONS:
     rule("numpy", _name)(partial(_reduce, _name))
 for _name, _neutral in {"cumsum": 0, "cumprod": 1, "argmin": np.inf, "argmax": -np.inf}.items():
     rule("numpy", _name)(partial(_skipping_in_columns, _name, _neutral))
+
+
+@rule("numpy", "ptp")
+def ptp(a: Any, *args: Any, **options: Any) -> Any:
+    return in_jax(largest, a, *args, **options) - in_jax(smallest, a, *args, **options)
 
 
 @rule("numpy", "quantile")
