@@ -11,7 +11,7 @@ import numpy as np
 
 from batcore.analysis.evidence import evidence
 from batcore.analysis.sample import sample
-from batcore.errors import BackendError, BatError
+from batcore.errors import BackendError, BatError, CompileError
 from batcore.model.model import parameters_of
 from batcore.plugin.contract import Optimum
 from batcore.plugin.registry import Backend
@@ -93,6 +93,10 @@ class SamplerTrial(Trial):
                 compared(f"width of {name}", found.std, exact.std, found.std_error, ALLOWED_ERRORS, "errors"),
             ]
         return points, lines + (_evidence_lines(problem, result.evidence) if result.evidence else [])
+
+    def of_error(self, error: BatError) -> Line:
+        # A sampler may take compiled models only.
+        return "the run", "declined" if isinstance(error, CompileError) else "failed", str(error)
 
     def _sample(self, problem: Problem, seed: int) -> Result:
         def run(**length: Any) -> Result:
