@@ -2,7 +2,7 @@
 
 import inspect
 
-from batcore.plugin.registry import KINDS, Backend, registry
+from batcore.plugin.registry import KINDS, Backend, claims, registry
 from batcore.results.backends import BackendInfo, Backends
 from batcore.stats.frozen import FrozenDict
 
@@ -16,16 +16,16 @@ def backends() -> Backends:
     True
     """
     known = sorted(registry().backends, key=lambda backend: (KINDS.index(backend.kind), backend.name))
-    entries = [_describe(backend, known) for backend in known]
+    entries = [
+        _describe(backend, known) for backend in known if backend in claims(known, backend.kind, backend.name)
+    ]
     for plugin, error in registry().broken.items():
         entries.append(BackendInfo(plugin, "plugin", plugin, f"It failed to load. {error}", "", FrozenDict()))
     return Backends(tuple(entries))
 
 
 def _describe(backend: Backend, known: list[Backend]) -> BackendInfo:
-    rivals = [
-        b.plugin for b in known if (b.kind, b.name) == (backend.kind, backend.name) and b is not backend
-    ]
+    rivals = [b.plugin for b in claims(known, backend.kind, backend.name) if b is not backend]
     reason = f"The plugin {rivals[0]!r} claims this name too." if rivals else backend.missing()
     description = (inspect.getdoc(backend.function) or "").partition("\n")[0]
     return BackendInfo(

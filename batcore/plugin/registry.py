@@ -17,6 +17,13 @@ KINDS = ("sampler", "optimizer", "integrator", "compiler")
 
 # What the core passes, so not a user's option.
 _GIVEN_BY_CORE = {"sampler": {"state"}, "optimizer": {"start"}, "integrator": {"points"}, "compiler": set()}
+# Ours of these names, from these packages, came after others' plugins could take the names. So theirs keep them.
+_LATECOMERS = {
+    "auto": "batcore",
+    "bridge": "batcore_montecarlo",
+    "nuts": "batcore_nuts",
+    "surrogate": "batcore_surrogate",
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,10 @@ class Backend:
     @property
     def options(self) -> dict[str, Any]:
         return {name: value for name, value in self.keywords.items() if name not in _GIVEN_BY_CORE[self.kind]}
+
+    @property
+    def gives_way(self) -> bool:
+        return str(getattr(self.function, "__module__", "")).partition(".")[0] == _LATECOMERS.get(self.name)
 
     @property
     def takes_any(self) -> bool:
@@ -125,7 +136,7 @@ class Registry:
         try:
             offers = self._offers(plugin() if inspect.isclass(plugin) else plugin, name)
             for offer in offers:
-                _require_one([b for b in (*others, offer) if (b.kind, b.name) == (offer.kind, offer.name)])
+                _require_one(claims([*others, offer], offer.kind, offer.name))
         except Exception as error:
             self._manager.unregister(name=name)
             if earlier is not None:
@@ -133,9 +144,10 @@ class Registry:
             raise BackendError(f"The plugin {name!r} cannot be registered. {error}") from error
         self.backends = others + offers
 
-    def find(self, kind: str, name: str) -> Backend:
-        """Return the backend, with its engine imported."""
-        found = [backend for backend in self.backends if (backend.kind, backend.name) == (kind, name)]
+    def find(self, kind: str, name: str, *, ours: bool = False) -> Backend:
+        """Return the backend, with its engine imported. With `ours`, the bundled one, even if it has given way."""
+        bundled = claims([b for b in self.backends if ours and b.gives_way], kind, name)
+        found = bundled or claims(self.backends, kind, name)
         if not found:
             raise BackendError(self._why_unknown(kind, name))
         _require_one(found)
@@ -214,9 +226,15 @@ def _is_redefinition(earlier: object, plugin: object) -> bool:
     return earlier is plugin or inspect.ismodule(plugin) or type(earlier) is not type(plugin)
 
 
-def _require_one(claims: list[Backend]) -> None:
-    if len(claims) > 1:
-        plugins = " and ".join(repr(backend.plugin) for backend in claims)
+def claims(backends: list[Backend], kind: str, name: str) -> list[Backend]:
+    """The backends that answer to a name."""
+    found = [backend for backend in backends if (backend.kind, backend.name) == (kind, name)]
+    return [backend for backend in found if not backend.gives_way] or found
+
+
+def _require_one(rivals: list[Backend]) -> None:
+    if len(rivals) > 1:
+        plugins = " and ".join(repr(backend.plugin) for backend in rivals)
         raise BackendError(
-            f"The plugins {plugins} both claim the {claims[0].kind} {claims[0].name!r}. Rename or remove one."
+            f"The plugins {plugins} both claim the {rivals[0].kind} {rivals[0].name!r}. Rename or remove one."
         )

@@ -89,7 +89,9 @@ def bins(size=120):
         sums = [(stats.poisson.pmf(k, mu * signal) * background).sum(axis=0) for mu in midpoints(0, 5, 500)]
         return log_mean(np.log(sums).sum(axis=1))
 
-    return Case(bat.Model(likelihood, {"mu": (0, 5), "b": bat.Gamma(shape, rate, size=size)}), in_pymc, exact)
+    return Case(
+        bat.Model(likelihood, {"mu": (0, 5), "b": bat.Gamma(shape, 1 / rate, size=size)}), in_pymc, exact
+    )
 
 
 def unfolding(size=150):
@@ -99,7 +101,9 @@ def unfolding(size=150):
     return Case(
         bat.Model(lambda f: log_normal(y, response @ f, 0.1), {"f": bat.Normal(0, 10, size=size)}),
         lambda pm: pm.Normal("y", pm.math.dot(response, pm.Normal("f", 0, 10, shape=size)), 0.1, observed=y),
-        lambda: stats.multivariate_normal.logpdf(y, cov=100 * response @ response.T + 0.01 * np.eye(2 * size)),
+        lambda: stats.multivariate_normal.logpdf(
+            y, cov=100 * response @ response.T + 0.01 * np.eye(2 * size)
+        ),
     )
 
 
@@ -113,7 +117,9 @@ def walk(size=1000):
 
     def exact():
         variances, axes = np.linalg.eigh(np.minimum.outer(*[np.arange(1.0, size + 1)] * 2))
-        return log_mean([log_normal(y @ axes, 0, np.sqrt(1 + s**2 * variances)) for s in midpoints(0, 1, 500)])
+        return log_mean(
+            [log_normal(y @ axes, 0, np.sqrt(1 + s**2 * variances)) for s in midpoints(0, 1, 500)]
+        )
 
     return Case(bat.Model(lambda step, z: log_normal(y, step * np.cumsum(z), 1.0), priors), in_pymc, exact)
 
@@ -153,10 +159,17 @@ def run_nutpie(case, low_rank, seed):
         case.in_pymc(pymc)
     compiled = nutpie.compile_pymc_model(model)
     ready = time.perf_counter()
-    trace = nutpie.sample(compiled, chains=4, seed=seed, progress_bar=False, low_rank_modified_mass_matrix=low_rank)
+    trace = nutpie.sample(
+        compiled, chains=4, seed=seed, progress_bar=False, low_rank_modified_mass_matrix=low_rank
+    )
     sampling, cpu = time.perf_counter() - ready, time.process_time() - cpu
     ess = min(float(values.min()) for values in arviz.ess(trace).values())
-    return {"seconds": ready - began + sampling * max(ESS / ess, 1), "cpu": cpu, "GB": gigabytes(), "ess": ess}
+    return {
+        "seconds": ready - began + sampling * max(ESS / ess, 1),
+        "cpu": cpu,
+        "GB": gigabytes(),
+        "ess": ess,
+    }
 
 
 def gigabytes():
@@ -167,7 +180,9 @@ def measure(python, name, tool, seeds):
     """The medians over the seeds; for a pull the worst, and for a verdict whether all passed."""
     runs = []
     for seed in range(1, seeds + 1):
-        done = subprocess.run([python, __file__, "--one", name, tool, str(seed)], capture_output=True, text=True)
+        done = subprocess.run(
+            [python, __file__, "--one", name, tool, str(seed)], capture_output=True, text=True
+        )
         if done.returncode:
             return {"failed": done.stderr.strip().rpartition("\n")[2]}
         runs.append(json.loads(done.stdout.splitlines()[-1]))
@@ -178,7 +193,9 @@ def measure(python, name, tool, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--tools", nargs="+", default=["auto", "nuts", *PEERS], help="our backends, or nutpie's")
+    parser.add_argument(
+        "--tools", nargs="+", default=["auto", "nuts", *PEERS], help="our backends, or nutpie's"
+    )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
@@ -203,7 +220,9 @@ def main():
                 found.append(seconds[tool] / best)
     for tool, found in ratios.items():
         if found:
-            print(f"{tool}: {statistics.geometric_mean(found):.2f} of nutpie's time, and {max(found):.2f} at worst")
+            print(
+                f"{tool}: {statistics.geometric_mean(found):.2f} of nutpie's time, and {max(found):.2f} at worst"
+            )
 
 
 if __name__ == "__main__":

@@ -18,7 +18,16 @@ LONGEST_BLOCK = 100
 # Compiled arrays have fixed shapes, so a metric's axes are padded to the next of these numbers.
 RANKS = (0, FEW_DIM, 128, MOST_DIRECTIONS)
 # The figures of each step. Those that reach the user have ArviZ's names.
-FIGURES = ("log_density", "energy", "n_steps", "acceptance_rate", "step_size", "diverging", "met_wall", "nans")
+FIGURES = (
+    "log_density",
+    "energy",
+    "n_steps",
+    "acceptance_rate",
+    "step_size",
+    "diverging",
+    "met_wall",
+    "nans",
+)
 
 
 class Kernel:
@@ -34,7 +43,9 @@ class Kernel:
             try:
                 lowered = jax.jit(self._traced_advance).lower(*example)
             except (TypeError, ValueError, NotImplementedError) as error:
-                raise CompileError(f'"nuts" needs a gradient, and JAX has none of this model: {error}') from error
+                raise CompileError(
+                    f'"nuts" needs a gradient, and JAX has none of this model: {error}'
+                ) from error
         # The caller looks for starts meanwhile.
         self._compiled = threads.submit(_compile, lowered)
 
@@ -76,7 +87,9 @@ class Kernel:
         def evaluate(z: Any) -> tuple[Any, Any]:
             value, gradient = jax.value_and_grad(self._log_density)(z)
             # BlackJAX rejects NaN. Any force that depends on the position alone leaves the sampler exact.
-            return jnp.where(value < jnp.inf, value, jnp.nan), jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+            return jnp.where(value < jnp.inf, value, jnp.nan), jnp.where(
+                jnp.isfinite(gradient), gradient, 0.0
+            )
 
         def in_units(w: Any) -> tuple[Any, Any]:
             value, gradient = evaluate(z + scales * stretched(w))

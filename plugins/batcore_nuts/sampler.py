@@ -68,7 +68,6 @@ def nuts(
     if not positive_number("target_accept", target_accept) < 1:
         raise InputError(f"target_accept must be below 1, but is {target_accept!r}.")
     warmup, depth = whole_number("warmup", warmup, 0), whole_number("max_tree_depth", max_tree_depth)
-    #CONT
     if target.compiled is None:
         raise CompileError(
             '"nuts" needs a model that compiles, and a part of this one is a black box. '
@@ -81,7 +80,9 @@ def nuts(
         while (done := run["steps"]) < warmup + draws:
             is_warmup = done < warmup
             # Blocks begin short, since the likelihood may be slow.
-            length = min(done // 2 + FIRST_WINDOW, LONGEST_BLOCK, *(n - done for n in (*refits, warmup) if n > done))
+            length = min(
+                done // 2 + FIRST_WINDOW, LONGEST_BLOCK, *(n - done for n in (*refits, warmup) if n > done)
+            )
             z, gradients, figures = _advance(kernel, threads, rng, run, length, is_warmup)
             target.count(figures["n_steps"].sum() + chains, figures.pop("nans").sum())
             if refits and done < refits[-1]:
@@ -108,7 +109,9 @@ def _refits(warmup: int) -> list[int]:
     return sorted(itertools.takewhile(lambda end: end >= FIRST_WINDOW, ends))
 
 
-def _begin(target: Target, rng: np.random.Generator, chains: int, start: Array | None, tuner: Array) -> dict[str, Any]:
+def _begin(
+    target: Target, rng: np.random.Generator, chains: int, start: Array | None, tuner: Array
+) -> dict[str, Any]:
     """In few dimensions the chains start on the peaks. In many, the warm-up finds its way for less than a search."""
     space = target.unconstrained
     if target.dim <= FEW_DIM:
@@ -122,7 +125,10 @@ def _begin(target: Target, rng: np.random.Generator, chains: int, start: Array |
             z = np.where(np.isfinite(space.log_density(SHRINKAGE * z))[:, None], SHRINKAGE * z, z)
         widths = target.local_scales(point := space.to_points(z[0]))
         ends = space.from_points(np.clip(point + np.outer([-1, 1], widths), target.lower, target.upper))
-        groups, metrics = np.zeros(chains, int), [Metric.diagonal(np.clip(np.abs(ends - z[0]).min(axis=0), 1e-12, 1))]
+        groups, metrics = (
+            np.zeros(chains, int),
+            [Metric.diagonal(np.clip(np.abs(ends - z[0]).min(axis=0), 1e-12, 1))],
+        )
     none = np.empty((chains, 0, target.dim))
     return {
         "z": z,
@@ -154,7 +160,11 @@ def _advance(
     z, gradients, table, tuners = map(np.stack, zip(*found, strict=True))
     run |= {"z": z[:, -1], "tuners": tuners, "steps": run["steps"] + length}
     kinds = {"n_steps": int, "diverging": bool, "met_wall": bool}
-    return z, gradients, {name: table[..., i].astype(kinds.get(name, float)) for i, name in enumerate(FIGURES)}
+    return (
+        z,
+        gradients,
+        {name: table[..., i].astype(kinds.get(name, float)) for i, name in enumerate(FIGURES)},
+    )
 
 
 def _remember(run: dict[str, Any], z: Array, gradients: Array) -> None:
@@ -165,7 +175,9 @@ def _remember(run: dict[str, Any], z: Array, gradients: Array) -> None:
 def _refit(run: dict[str, Any], is_last: bool) -> None:
     with threadpool_limits(1, "blas"):
         run["metrics"] = [
-            learn(run["draws"][run["groups"] == group], run["gradients"][run["groups"] == group], Metric(**old))._asdict()
+            learn(
+                run["draws"][run["groups"] == group], run["gradients"][run["groups"] == group], Metric(**old)
+            )._asdict()
             for group, old in enumerate(run["metrics"])
         ]
     if is_last:
