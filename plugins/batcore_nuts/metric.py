@@ -24,7 +24,7 @@ RESOLUTION = 1e-14
 
 
 class Metric(NamedTuple):
-    """A unit step w moves the point by `scales * (w + (stretches - 1) * (axes @ w) @ axes)`. The axes are orthonormal."""
+    """A step is stretched along each of some orthonormal axes, and then scaled in each coordinate."""
 
     scales: Array
     axes: Array

@@ -28,15 +28,18 @@ BRIEF = {
     "mixture": {"chains": 2, "draws": 100},
     "emcee": {"chains": 2, "draws": 400, "warmup": 8},
     "numpyro": {"chains": 2, "draws": 60, "num_warmup": 30},
+    "nuts": {"chains": 2, "draws": 60, "warmup": 30},
     "pymc": {"chains": 2, "draws": 60, "tune": 30},
     "dynesty": {"chains": 2, "nlive": 40},
 }
-# NumPyro compiles for seconds in each run, so these rows wait for the slow suite.
+# NUTS compiles for seconds in each run, so these rows wait for the slow suite.
 SLOW = {
     "numpyro": ("julian", "jacobian", "two_peaks", "global_data", "checkpoint_of", "awkward", "any_flat"),
+    "nuts": ("julian", "jacobian", "global_data", "checkpoint_of", "awkward", "seed_alone", "two_peaks"),
     "pymc": ("two_peaks", "jacobian", "awkward"),
     "dynesty": ("jacobian",),
 }
+BLACK_BOXES = ("error_late", "on_workers")
 
 
 def pytest_generate_tests(metafunc):
@@ -50,6 +53,9 @@ def pytest_generate_tests(metafunc):
 def sampler(request):
     if reason := next(b for b in registry().of_kind("sampler") if b.name == request.param).missing():
         pytest.skip(reason)
+    is_black_box = request.node.callspec.params.get("compile") is False
+    if request.param == "nuts" and (is_black_box or any(row in request.node.name for row in BLACK_BOXES)):
+        pytest.skip("nuts takes compiled models only")
     return request.param
 
 
