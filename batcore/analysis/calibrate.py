@@ -15,7 +15,7 @@ from batcore.analysis.sample import sample
 from batcore.errors import BatError, ConvergenceWarning, ModelError, warn
 from batcore.model.black_box import BlackBox
 from batcore.model.joint_prior import weighted_prior_draws
-from batcore.model.model import Model, parameters_of, require_model
+from batcore.model.model import Model, as_black_box, parameters_of, require_model
 from batcore.model.simulation import require_simulate, simulated_likelihood
 from batcore.plugin.options import whole_number
 from batcore.results.calibration import Calibration
@@ -23,7 +23,7 @@ from batcore.results.marginal import estimates_of
 from batcore.run.calling import find_backend
 from batcore.run.given_starts import posterior_points
 from batcore.run.pool import open_pool, run_all
-from batcore.run.repeats import as_black_box, quietly
+from batcore.run.repeats import quietly
 from batcore.run.seeds import CALIBRATION, PRIOR_DRAWS, resolve_seed, seed_of_run, stream
 from batcore.stats.types import Array
 

@@ -75,11 +75,12 @@ def evidence(
     points = None if result is None else posterior_points(model, result)
     if points is not None and not parameters_of(model).priors.contains(points).all():
         raise InputError("The result has draws outside this model's priors: it is of another model.")
-    draws = {"points": points} if points is not None and "points" in integrator.keywords else {}
     with open_pool(workers, executor) as pool:
         # A draw shows the screening where the posterior is, should that be too small a region to find.
         posterior = prepare(model, pool, None if points is None else points[-1:])
         posterior.search_budget = budget
+        takes_draws = points is not None and "points" in integrator.keywords
+        draws = {"points": posterior.coordinates.from_user(points)} if takes_draws else {}  # type: ignore[arg-type]
 
         def integrate() -> Integral:
             with blaming(integrator):

@@ -20,12 +20,12 @@ from batcore.errors import (
 )
 from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.likelihoods.checks import finite_array, require_flat
-from batcore.model.model import Model, parameters_of, require_model
+from batcore.model.model import Model, as_black_box, parameters_of, require_model
 from batcore.results.evidence import Evidence
 from batcore.results.likelihood_ratio import LikelihoodRatio
 from batcore.run.calling import find_backend
 from batcore.run.pool import open_pool, run_all
-from batcore.run.repeats import as_black_box, quietly
+from batcore.run.repeats import quietly
 from batcore.run.seeds import PRIOR_DRAWS, resolve_seed, seed_of_run, stream
 
 _MOST_PROBLEMS = 3

@@ -14,7 +14,7 @@ from batcore.io.opening import file_and_part
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.parameters import ParameterSpace
 from batcore.model.priors import prior_from_dict
-from batcore.model.separate_priors import SeparatePriors
+from batcore.model.separate_priors import Ranges
 from batcore.results.files.storage import read_record
 from batcore.results.findings import problem
 from batcore.results.record import fields_of, shape_of
@@ -68,6 +68,7 @@ def _from_checkpoint(path: str | os.PathLike[str], model: Model | None) -> Resul
     """The draws that a checkpoint holds, marked as incomplete. A run may be writing to it meanwhile."""
     records = CheckpointFile(path).records()
     header = next(records, None)
+    records = ({**record, **record.get("reported", {})} for record in records)
     collection = Collection(header["run"]["thin"] if header else 1)
     if header is None or replay(records, collection) is None or not collection.has_draws:
         raise CheckpointError(f"The checkpoint {path} holds no draws yet.")
@@ -79,7 +80,7 @@ def _from_checkpoint(path: str | os.PathLike[str], model: Model | None) -> Resul
         originals, None, collection.thin, stream(run["seed"], RESAMPLING_AND_CHECKS)
     )
     priors = {name: prior_from_dict(description) for name, description in stored["priors"].items()}
-    parameters = parameters_of(model) if model else ParameterSpace(SeparatePriors(priors), stored["fixed"])
+    parameters = parameters_of(model) if model else ParameterSpace(Ranges(priors), stored["fixed"])  # type: ignore[arg-type]
     result = as_result(draws, originals, ess_limit, parameters)
     incomplete = "These are a checkpoint's incomplete draws. Call `sample` again to finish and judge them."
     findings = (problem("incomplete", incomplete), *chain_findings(draws, result), *engine_findings(draws))

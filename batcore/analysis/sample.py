@@ -12,12 +12,13 @@ from batcore.audit.checks import audit
 from batcore.audit.finished import FinishedRun
 from batcore.errors import ConvergenceWarning, warn
 from batcore.model.model import Model, parameters_of, require_model
-from batcore.plugin.posterior import SharedSearch
+from batcore.plugin.contract import Draws
+from batcore.plugin.posterior import Posterior, SharedSearch
 from batcore.plugin.screening import prepare
 from batcore.results.display import plain
 from batcore.results.findings import Finding
 from batcore.results.result import Result
-from batcore.run.assembly import as_result, equally_weighted
+from batcore.run.assembly import as_result, equally_weighted, in_user_parameters
 from batcore.run.calling import find_backend, import_libraries, search_budget
 from batcore.run.checkpoint import Checkpoint
 from batcore.run.driver import run_sampler
@@ -129,13 +130,18 @@ def sample(
             else start_points(model, start, request.expected_chains, stream(seed, STARTS))
         )
         pool = stack.enter_context(open_pool(workers, executor))
-        posterior = prepare(saved.in_stored_form(model) if saved else model, pool, starts)
+        posterior = prepare(
+            saved.in_stored_form(model) if saved else model,
+            pool,
+            starts,
+            learnt=saved.learnt if saved else None,
+        )
         posterior.search_budget = budget
         posterior.shared_search = _search or posterior.shared_search
         run = run_sampler(request, posterior, seed, starts, saved, began)
         rng, evaluations = stream(seed, RESAMPLING_AND_CHECKS), posterior.evaluations
         even, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
-        result = as_result(even, run.draws, ess_limit, posterior.parameters)
+        result = as_result(*_as_reported(even, run.draws, posterior), ess_limit, posterior.parameters)
         finished = FinishedRun(posterior, run, even, result, rng, search_modes, evaluations)
         result = dataclasses.replace(_answer(finished, audit(finished), request, seed, began), model=model)
     if not result.converged:
@@ -146,13 +152,18 @@ def sample(
     return result
 
 
+def _as_reported(even: Draws, originals: Draws, posterior: Posterior) -> tuple[Draws, Draws]:
+    reported = in_user_parameters(even, posterior.coordinates)
+    return reported, reported if originals is even else in_user_parameters(originals, posterior.coordinates)
+
+
 def _answer(
     finished: FinishedRun, findings: tuple[Finding, ...], request: Request, seed: int, began: float
 ) -> Result:
     """The result with its verdict, its polished mode, its evidence and the record of its run."""
     posterior, draws, run = finished.posterior, finished.draws, finished.run
     model, parameters = posterior.model, posterior.parameters
-    mode = parameters.layout.named(finished.mode)
+    mode = parameters.layout.named(posterior.coordinates.to_user(finished.mode))
     info = run_info(request.sampler, posterior, seed, request.settings, 0.0)
     evidence = analytic_evidence(model)
     if evidence is None and draws.evidence is not None and not posterior.priors.improper:

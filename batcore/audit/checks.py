@@ -10,6 +10,7 @@ from batcore.audit import (
     missed_modes,
     nan,
     no_logarithm,
+    no_maximum,
     noise,
     skipped_nan,
     wrong_sign,
@@ -31,6 +32,7 @@ CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
     noise.check,
     wrong_sign.check,
     no_logarithm.check,
+    no_maximum.check,
 )
 
 

@@ -46,8 +46,10 @@ def check(finished: FinishedRun) -> list[Finding]:
     )
     if n < FEWEST_POINTS or posterior.dim > MOST_PARAMETERS:
         return []
-    marginals = [result[label] for label in posterior.layout.labels]
+    marginals = [result[label] for label in posterior.parameters.layout.labels]
     center, width = np.transpose([(marginal.mean, marginal.std) for marginal in marginals])
+    # Nothing is far on a circle, and a constant has no rms to spoil.
+    width = np.where((posterior.parameters.periods > 0) | (width == 0), np.inf, width)
     some = points[
         rng.integers(points.shape[0], size=FITTED_DRAWS), rng.integers(points.shape[1], size=FITTED_DRAWS)
     ]
@@ -121,9 +123,11 @@ def _aimed_draws(
     proposal: _NearOrAnywhere | StudentMixture = _NearOrAnywhere(drawn)
     proposals = []
     # A far peak that the search has found, such as an alias of a period, may be too narrow to be hit by chance.
-    far_peaks = [peak for peak in peaks if (np.abs(peak - center) >= FAR * width).any()][:MOST_PEAKS]
+    far_peaks = [
+        peak for peak in peaks if (np.abs(posterior.coordinates.to_user(peak) - center) >= FAR * width).any()
+    ][:MOST_PEAKS]
     around = [_around(posterior, peak, core) for peak in far_peaks]
-    z, pulls, log_density = np.empty((0, posterior.dim)), np.empty((0, posterior.dim)), np.empty(0)
+    z, pulls, log_density = np.empty((0, posterior.dim)), np.empty((0, len(center))), np.empty(0)
     log_proposals = np.empty(0)
     for _ in range(ROUNDS):
         # Every point is weighed against all the proposals together, which keeps a poor one harmless.
@@ -136,7 +140,9 @@ def _aimed_draws(
             ]
         )
         z = np.concatenate([z, new])
-        pulls = np.concatenate([pulls, (space.to_points(new) - center) / width])
+        pulls = np.concatenate(
+            [pulls, (posterior.coordinates.to_user(space.to_points(new)) - center) / width]
+        )
         log_density = np.concatenate([log_density, space.log_density(new)])
         reach = np.abs(pulls).max(axis=1)
         worth = np.where(reach >= FAR, log_density - log_proposals + 2 * np.log(reach), -np.inf)

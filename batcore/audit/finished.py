@@ -57,9 +57,17 @@ class FinishedRun:
     @cached_property
     def mode(self) -> Array:
         """The global mode: the best draw or peak, polished."""
-        best = self.posterior.layout.join(self.result.mode)
+        posterior, coordinates = self.posterior, self.posterior.coordinates
+        best = coordinates.from_user(posterior.parameters.layout.join(self.result.mode))
+
+        def in_user_parameters(points: Array) -> Array:
+            values = posterior.log_posterior(points)
+            is_possible = values > -np.inf
+            values[is_possible] -= coordinates.log_jacobian(points[is_possible])
+            return np.where(values < np.inf, values, -np.inf)
+
         return (
             best
             if self.is_cut_short
-            else Climber(self.posterior).highest_point(np.array([best, *self.peaks]))[0]
+            else Climber(posterior).highest_point(np.array([best, *self.peaks]), in_user_parameters)[0]
         )

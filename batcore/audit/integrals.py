@@ -23,7 +23,7 @@ def integral_findings(posterior: Posterior, points: Array) -> list[Finding]:
     if not isinstance(likelihood, Likelihood):
         return []
     for point in points:
-        values = arguments_of(likelihood).select(posterior.parameters.values_at(point))
+        values = arguments_of(likelihood).select(posterior.coordinates.values_at(point))
         with numerical_scope():
             if found := likelihood.problems(**values):
                 return [problem("coarse_integral", text) for text in found]

@@ -15,9 +15,7 @@ def weighted_prior_draws(model: Model, rng: np.random.Generator, ess: int) -> tu
     points, log_weights = np.empty((0, parameters_of(model).layout.dim)), np.empty(0)
     term = model.log_prior and parameters_of(model).box(model.log_prior, "log_prior")
     while len(points) < max(_MOST_DRAWS, ess):
-        more = parameters_of(model).priors.from_normal(
-            rng.standard_normal((max(ess, len(points)), parameters_of(model).layout.dim))
-        )
+        more = parameters_of(model).priors.draw(rng, max(ess, len(points)))
         values = term.values(more) if term else np.zeros(len(more))
         points = np.concatenate([points, more])
         log_weights = np.concatenate([log_weights, np.where(values < np.inf, values, -np.inf)])

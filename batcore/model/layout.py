@@ -1,7 +1,7 @@
 """The map between named parameters and flat vectors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,11 @@ from batcore.stats.types import Array
 class Layout:
     """Parameters ravelled and joined in order. Each column has a label, such as "mu" or "theta[2]"."""
 
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]]):
-        self.shapes = dict(shapes)
+    # The names whose values are given out as integers. A flat vector holds them as floats.
+    integers: frozenset[str] = frozenset()
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], integers: Iterable[str] = ()):
+        self.shapes, self.integers = dict(shapes), frozenset(integers)
         self.slices: dict[str, slice] = {}
         self.elements: dict[str, tuple[str, tuple[int, ...]]] = {}
         for name, shape in self.shapes.items():
@@ -29,17 +32,25 @@ class Layout:
         self.labels = tuple(self.elements)
         self.dim = len(self.labels)
 
+    @property
+    def is_integer(self) -> Array:
+        return self.join({name: name in self.integers for name in self.shapes}) > 0
+
     def split(self, points: Any) -> dict[str, Any]:
         """Views by name of an array whose last axis is the flat vector."""
         lead = points.shape[:-1]
-        return {name: points[..., at].reshape(lead + self.shapes[name]) for name, at in self.slices.items()}
+        return self._typed(
+            {name: points[..., at].reshape(lead + self.shapes[name]) for name, at in self.slices.items()}
+        )
 
     def named(self, point: Array) -> dict[str, Any]:
         """One point by name, as NumPy scalars and arrays of their own, which a function may change."""
-        return {
-            name: point[at].reshape(shape).copy() if (shape := self.shapes[name]) else point[at.start]
-            for name, at in self.slices.items()
-        }
+        return self._typed(
+            {
+                name: point[at].reshape(shape).copy() if (shape := self.shapes[name]) else point[at.start]
+                for name, at in self.slices.items()
+            }
+        )
 
     def join(self, values: Mapping[str, Any], lead: tuple[int, ...] = ()) -> Array:
         """The flat vectors, of shape (*lead, dim), for values by name."""
@@ -52,3 +63,8 @@ class Layout:
     def describe(self, point: Array, digits: int = 10) -> str:
         pairs = [f"{label}={value:.{digits}g}" for label, value in zip(self.labels, point, strict=True)]
         return ", ".join(pairs[:30]) + (", …" if len(pairs) > 30 else "")
+
+    def _typed(self, values: dict[str, Any]) -> dict[str, Any]:
+        for name in self.integers:
+            values[name] = np.round(values[name]).astype(int)
+        return values

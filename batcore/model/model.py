@@ -10,9 +10,11 @@ import numpy as np
 from batcore.errors import ModelError
 from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.statistic import Statistic
+from batcore.model.linked_priors import LinkedPriors, elements
 from batcore.model.parameters import ParameterSpace
 from batcore.model.priors import Prior, as_prior
 from batcore.model.priors.base import unit_of_prior
+from batcore.model.priors.mapped import map_of
 from batcore.model.separate_priors import SeparatePriors
 from batcore.model.units import curve_units, factor, in_unit, unit_of
 from batcore.stats.frozen import FrozenDict, read_only
@@ -29,7 +31,8 @@ class Model:
         likelihood such as `GraphFit`. −∞ rejects a point.
     priors
         A prior for each parameter. A tuple is `Uniform`, a number or a NumPy array fixes the parameter,
-        and a frozen SciPy distribution works.
+        and a frozen SciPy distribution works. A prior may depend on other parameters, as in
+        `Normal("mu", "tau")`, and a tuple of names takes a vector prior apart.
     name
         What reports call the model.
     log_prior
@@ -68,7 +71,7 @@ class Model:
     def __init__(
         self,
         likelihood: Callable[..., Any],
-        priors: Mapping[str, Any],
+        priors: Mapping[Any, Any],
         *,
         name: str | None = None,
         log_prior: Callable[..., Any] | None = None,
@@ -94,7 +97,7 @@ class Model:
         self.on_nan = on_nan
         self.compile = compile
         self._own_simulate = simulate
-        self._set_priors(priors)
+        self._set_priors(_by_name(priors))
         self._check_arguments()
 
     @property
@@ -103,7 +106,7 @@ class Model:
         return self._own_simulate or getattr(self.likelihood, "simulate", None)
 
     def replace(
-        self, *, likelihood: Callable[..., Any] | None = None, priors: Mapping[str, Any] | None = None
+        self, *, likelihood: Callable[..., Any] | None = None, priors: Mapping[Any, Any] | None = None
     ) -> "Model":
         """Return a copy with another likelihood, or with other priors for some of the parameters.
 
@@ -124,7 +127,7 @@ class Model:
             self.likelihood, self.gradient = likelihood, None
         if priors is not None:
             self._log_prior_is_normalised = False
-            self._set_priors({**self._given, **priors})
+            self._set_priors({**self._given, **_by_name(priors)})
         self._check_arguments()
 
     @property
@@ -137,13 +140,9 @@ class Model:
         return {}
 
     def _set_priors(self, priors: Mapping[str, Any]) -> None:
-        if not isinstance(priors, Mapping):
-            raise ModelError(f"priors must be a dict by name, such as {{'x': (0, 1)}}, but is {priors!r}.")
         free: dict[str, Prior] = {}
         fixed: dict[str, Any] = {}
         for name, given in priors.items():
-            if not isinstance(name, str) or not name:
-                raise ModelError(f"A parameter's name must be text, and not empty, but one is {name!r}.")
             if not isinstance(given, tuple) and (unit := unit_of(given)) is not None:
                 if factor(unit, "") != 1:
                     raise ModelError(
@@ -158,10 +157,12 @@ class Model:
                 fixed[name] = read_only(given) if isinstance(given, np.ndarray) else given
             else:
                 free[name] = as_prior(name, given)
-        self.priors: Mapping[str, Prior] = FrozenDict(free)
         self.fixed: Mapping[str, Any] = FrozenDict(fixed)
+        self._separate = (
+            LinkedPriors(free, self.fixed) if any(map(map_of, free.values())) else SeparatePriors(free)
+        )
+        self.priors: Mapping[str, Prior] = FrozenDict(self._separate.priors)
         self._given = {name: free[name] if name in free else fixed[name] for name in priors}
-        self._separate = SeparatePriors(free)
         self._layout = self._separate.layout
 
     def _check_arguments(self) -> None:
@@ -177,9 +178,13 @@ class Model:
                 taken[role] = arguments_of(function, skip)
             elif function is not None or role == "likelihood":
                 raise ModelError(f"{role} must be a function, but is {function!r}.")
-        # A hyperparameter enters through log_prior alone.
+        # A hyperparameter enters through log_prior, or through another prior, alone.
         users = [taken[role] for role in ("likelihood", "log_prior") if role in taken]
-        unused = [name for name in self._given if not any(user.accepts(name) for user in users)]
+        used = {name for name in self._given if any(user.accepts(name) for user in users)}
+        if isinstance(self._separate, LinkedPriors):
+            used |= self._separate.parents
+            used |= {name for part in self._separate.parts if used & set(part.names) for name in part.names}
+        unused = [name for name in self._given if name not in used]
         for role, arguments in taken.items():
             missing = [name for name in arguments.required if name not in self._given]
             if missing or unused:
@@ -206,8 +211,31 @@ class Model:
                     )
 
 
+def _by_name(priors: Any) -> dict[str, Any]:
+    """The priors with each tuple of names taken apart."""
+    if not isinstance(priors, Mapping):
+        raise ModelError(f"priors must be a dict by name, such as {{'x': (0, 1)}}, but is {priors!r}.")
+    found: dict[str, Any] = {}
+    for key, given in priors.items():
+        names = key if isinstance(key, tuple) and key else (key,)
+        for index, name in enumerate(names):
+            if not isinstance(name, str) or not name:
+                raise ModelError(f"A parameter's name must be text, and not empty, but one is {name!r}.")
+            if name in found or name in names[:index]:
+                raise ModelError(f"{name!r} is given two priors.")
+        found |= elements(names, as_prior(", ".join(names), given)) if names is key else {key: given}
+    return found
+
+
 def parameters_of(model: Model) -> ParameterSpace:
     return model._parameters  # noqa: SLF001 - a public attribute would be a promise to users.
+
+
+def as_black_box(model: Model) -> Model:
+    """Return the model with no attempt to compile it."""
+    changed = copy.copy(model)
+    changed.compile = False
+    return changed
 
 
 def require_model(model: Any) -> Model:

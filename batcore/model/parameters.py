@@ -8,25 +8,27 @@ import numpy as np
 
 from batcore.model.black_box import BlackBox, Forgiven
 from batcore.model.layout import Layout
+from batcore.model.linked_priors import LinkedPriors
+from batcore.model.priors.mapped import period_of
 from batcore.model.separate_priors import SeparatePriors
 from batcore.stats.types import Array
 
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """The free parameters as flat points, and the way from a point to the values that the user's functions take.
+    """The user's parameters as flat points, and the way from a point to the values that the user's functions take.
 
     Attributes
     ----------
     priors, fixed
-        The free parameters' separate priors, and the other parameters' values.
+        The free parameters' priors, and the other parameters' values.
     derived
         Gives the further quantities to report, from values by name that may have leading axes.
     is_normalised
         Whether the whole prior, with any joint term, is known to integrate to 1.
     """
 
-    priors: SeparatePriors
+    priors: SeparatePriors | LinkedPriors
     fixed: Mapping[str, Any]
     derived: Callable[[Mapping[str, Any]], dict[str, Any]] = lambda values: {}
     is_normalised: bool = True
@@ -39,6 +41,11 @@ class ParameterSpace:
     def bounds(self) -> dict[str, tuple[float, float]]:
         ends = zip(self.priors.lower.tolist(), self.priors.upper.tolist(), strict=True)
         return dict(zip(self.layout.labels, ends, strict=True))
+
+    @property
+    def periods(self) -> Array:
+        """For each column the length of its circle, or 0."""
+        return self.layout.join({name: period_of(prior) or 0.0 for name, prior in self.priors.priors.items()})
 
     def values_at(self, point: Array) -> dict[str, Any]:
         """Every parameter by name, the fixed ones too."""

@@ -9,37 +9,26 @@ from batcore.errors import ModelError
 from batcore.model.layout import Layout
 from batcore.model.priors.base import Prior, from_normal, log_density_inside, to_normal
 from batcore.model.priors.flat import drawable, is_flat
+from batcore.model.priors.mapped import is_discrete
 from batcore.stats.types import Array
 
 # A central difference is most precise at a relative step near the cube root of float64's precision.
 _DIFFERENCE_STEP = 1e-5
 
 
-class SeparatePriors:
-    """Densities, draws and transforms of all free parameters at once. Points have the shape (n, dim)."""
+class Ranges:
+    """What any priors give, even those of a file: the layout, and the ends of each column."""
 
     def __init__(self, priors: Mapping[str, Prior]):
         self.priors = dict(priors)
-        self.layout = Layout({name: prior.shape for name, prior in priors.items()})
+        self.layout = Layout(
+            {name: prior.shape for name, prior in priors.items()},
+            filter(lambda name: is_discrete(priors[name]), priors),
+        )
         self.lower = self.layout.join({name: prior.lower for name, prior in priors.items()})
         self.upper = self.layout.join({name: prior.upper for name, prior in priors.items()})
         self.improper = tuple(name for name, prior in priors.items() if not prior.proper)
-        self._drawable = {name: drawable(prior) for name, prior in priors.items()}
-        self._shaped = {name: prior for name, prior in priors.items() if not is_flat(prior)}
-        self._constant = sum(
-            float(np.sum(np.broadcast_to(log_density_inside(prior, 0.0), prior.shape)))
-            for prior in priors.values()
-            if is_flat(prior)
-        )
         self._finite = np.nan_to_num(self.lower), np.nan_to_num(self.upper)
-        # Strictly inside: a likelihood is often undefined on the very bound, as at a width of zero.
-        self._inner = np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf)
-        low, self.center, high = self.from_normal(np.outer([-1.0, 0.0, 1.0], np.ones(self.layout.dim)))
-        self.scale = (high - low) / 2
-
-    @property
-    def is_constant(self) -> bool:
-        return not self._shaped
 
     def require_proper(self, purpose: str) -> None:
         if self.improper:
@@ -52,6 +41,28 @@ class SeparatePriors:
         inside = (points >= self._finite[0]) & (points <= self._finite[1])
         # Reducing along a short last axis is slow, and seldom needed.
         return np.ones(points.shape[:-1], dtype=bool) if inside.all() else inside.all(axis=-1)
+
+
+class SeparatePriors(Ranges):
+    """Densities, draws and transforms of all free parameters at once. Points have the shape (n, dim)."""
+
+    def __init__(self, priors: Mapping[str, Prior]):
+        super().__init__(priors)
+        self._drawable = {name: drawable(prior) for name, prior in priors.items()}
+        self._shaped = {name: prior for name, prior in priors.items() if not is_flat(prior)}
+        self._constant = sum(
+            float(np.sum(np.broadcast_to(log_density_inside(prior, 0.0), prior.shape)))
+            for prior in priors.values()
+            if is_flat(prior)
+        )
+        # Strictly inside: a likelihood is often undefined on the very bound, as at a width of zero.
+        self._inner = np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf)
+        low, self.center, high = self.from_normal(np.outer([-1.0, 0.0, 1.0], np.ones(self.layout.dim)))
+        self.scale = (high - low) / 2
+
+    @property
+    def is_constant(self) -> bool:
+        return not self._shaped
 
     def keep_inside(self, points: Array) -> Array:
         return np.clip(points, *self._inner)
@@ -85,6 +96,11 @@ class SeparatePriors:
         low, high = np.maximum(points - step, self.lower), np.minimum(points + step, self.upper)
         with np.errstate(all="ignore"):
             return (self.log_density_by_column(high) - self.log_density_by_column(low)) / (high - low)
+
+    def draw(self, rng: np.random.Generator, n: int, given: Mapping[str, Array] | None = None) -> Array:
+        """Prior draws. Values that are `given`, one for each draw, take the place of those drawn."""
+        points = self.from_normal(rng.standard_normal((n, self.layout.dim)))
+        return self.layout.join({**self.layout.split(points), **given}, (n,)) if given else points
 
     def from_normal(self, z: Array) -> Array:
         """Map standard normal vectors to prior draws. A `Flat` prior stands in by its starting range."""

@@ -23,6 +23,7 @@ from batcore.model.priors import (
     Normal,
     Prior,
     SplitNormal,
+    StudentT,
     Tabulated,
     Uniform,
 )
@@ -79,6 +80,7 @@ __all__ = [
     "SplitNormal",
     "StandardNormal",
     "StudentMixture",
+    "StudentT",
     "Tabulated",
     "Target",
     "Traced",

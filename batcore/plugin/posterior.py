@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,8 @@ import numpy as np
 
 from batcore.errors import ModelError
 from batcore.model.black_box import Forgiven
-from batcore.model.model import Model, parameters_of
+from batcore.model.coordinates import Coordinates
+from batcore.model.model import Model
 from batcore.plugin.spaces import Unconstrained
 from batcore.plugin.term import Pool, Term
 from batcore.plugin.user_gradient import UserGradient
@@ -53,6 +53,8 @@ class Posterior:
 
     Attributes
     ----------
+    parameters, coordinates
+        The user's parameters; and the free coordinates, in which all points here are given.
     likelihood, joint
         The user's likelihood and joint `log_prior`, each a `Term`. To an engine they are one function.
     nans, nan_point
@@ -66,17 +68,20 @@ class Posterior:
     screened: Screened
     search_budget: int | None = None
 
-    def __init__(self, model: Model, pool: Pool | None = None):
-        self.model, self.parameters = model, parameters_of(model)
-        self.priors, self.layout = self.parameters.priors, self.parameters.layout
+    def __init__(self, model: Model, coordinates: Coordinates, pool: Pool | None, has_data: bool = True):
+        self.model, self.parameters, self.coordinates = model, coordinates.parameters, coordinates
+        self.priors, self.layout = coordinates.priors, coordinates.layout
         self.dim, self.pool = self.layout.dim, pool
         if not self.dim:
             raise ModelError("Every parameter of this model is fixed. Give at least one of them a prior.")
         self.evaluations, self.nans, self.nan_point = 0, 0, np.empty(0)
         self.recent_best: collections.deque[Array] = collections.deque(maxlen=4)
-        self.likelihood: Term | None = self.term(model.likelihood, "likelihood", pool)
-        self.joint = None if model.log_prior is None else self.term(model.log_prior, "log_prior")
-        self.user_gradient = None if model.gradient is None else UserGradient(model)
+        self.likelihood = (
+            self.term(coordinates.of_free(model.likelihood), "likelihood", pool) if has_data else None
+        )
+        joint = coordinates.joint_term(model.log_prior)
+        self.joint = None if joint is None else self.term(joint, "log_prior")
+        self.user_gradient = UserGradient(model, coordinates) if model.gradient and has_data else None
         self.shared_search = SharedSearch()
         self._forgive: Forgiven = "math"
 
@@ -100,7 +105,7 @@ class Posterior:
         return Unconstrained(self.priors, self.log_posterior, self.gradient)
 
     def term(self, function: Callable[..., Any], role: str, pool: Pool | None = None) -> Term:
-        return Term(self.parameters.box(function, role), self.model.compile, pool)
+        return Term(self.coordinates.box(function, role), self.model.compile, pool)
 
     def log_likelihood(self, points: Array) -> Array:
         return self._add_terms(points, np.where(self.priors.contains(points), 0.0, -np.inf), self.terms)
@@ -139,7 +144,7 @@ class Posterior:
         return numerical_gradient(function, points, steps, self.priors.lower, self.priors.upper)
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Array:
-        return self.priors.from_normal(rng.standard_normal((n, self.dim)))
+        return self.priors.draw(rng, n)
 
     def local_scales(self, point: Array) -> Array:
         priors = self.priors
@@ -162,16 +167,6 @@ class Posterior:
             yield
         finally:
             self._forgive, self.nans, self.nan_point = before
-
-    def prior_only(self) -> "Posterior":
-        """The posterior without data, whose evidence is the prior mass that the joint term leaves."""
-        other = copy.copy(self)
-        for cached in ("unconstrained", "_gradient_steps"):
-            vars(other).pop(cached, None)
-        other.recent_best, other.shared_search = collections.deque(maxlen=4), SharedSearch()
-        other.likelihood = other.user_gradient = None
-        other.screened = Screened(self.screened.points, other.log_posterior(self.screened.points))
-        return other
 
     @functools.cached_property
     def _gradient_steps(self) -> Array:

@@ -6,8 +6,10 @@ import numpy as np
 
 from batcore.errors import InputError, LikelihoodError
 from batcore.model.black_box import NAN_ADVICE, Forgiven, numerical_scope
+from batcore.model.coordinates import Learnt, coordinates_of
 from batcore.model.likelihoods.statistic import Statistic
-from batcore.model.model import Model, require_model
+from batcore.model.model import Model, as_black_box, parameters_of, require_model
+from batcore.plugin.learning import has_lessons, learn
 from batcore.plugin.posterior import Posterior, Screened
 from batcore.plugin.steadiness import require_steady
 from batcore.plugin.term import Pool, Term
@@ -25,10 +27,40 @@ NAMING_DRAWS = 128
 SIGN_ADVICE = " If the function returns χ² or -ln L, multiply it by -0.5 or -1."
 
 
-def prepare(model: Model, pool: Pool | None = None, start: Array | None = None) -> Posterior:
-    """Return the model's posterior, compiled where it can be, or say what is wrong with the model."""
-    posterior = Posterior(require_model(model), pool)
-    posterior.screened = _screen(posterior, start)
+def prepare(
+    model: Model,
+    pool: Pool | None = None,
+    start: Array | None = None,
+    *,
+    learnt: Learnt | None = None,
+    for_mode: bool = False,
+) -> Posterior:
+    """Return the model's posterior, compiled where it can be, or say what is wrong with the model.
+
+    `start` is in the user's parameters. A resumed run gives what it had `learnt` about the free coordinates.
+    """
+    parameters, spent = parameters_of(require_model(model)), 0
+    if learnt is None and has_lessons(plain := coordinates_of(parameters)):
+        first = _screened(Posterior(model, plain, pool), start)
+        learnt, spent = learn(first), first.evaluations
+        if not (learnt or for_mode):
+            return first
+        # One warning is enough.
+        model = model if first.is_compiled else as_black_box(model)
+    posterior = _screened(Posterior(model, coordinates_of(parameters, learnt, for_mode), pool), start)
+    posterior.evaluations += spent
+    return posterior
+
+
+def without_data(posterior: Posterior) -> Posterior:
+    """The posterior whose evidence is the prior mass that the joint term leaves."""
+    model = posterior.model if posterior.joint and posterior.joint.compiled else as_black_box(posterior.model)
+    prior = Posterior(model, coordinates_of(posterior.parameters), None, has_data=False)
+    return _screened(prior, posterior.coordinates.to_user(posterior.screened.best[None]))
+
+
+def _screened(posterior: Posterior, start: Array | None) -> Posterior:
+    posterior.screened = _screen(posterior, None if start is None else posterior.coordinates.from_user(start))
     if posterior.user_gradient:
         _check_gradient(posterior, posterior.user_gradient)
     return posterior
@@ -42,7 +74,7 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
     untried, untested = posterior.terms, []
     began, tried, size = time.monotonic(), 0, FIRST_DRAWS[True]
     while True:
-        points = np.concatenate([given, posterior.draw_prior(rng, size)])
+        points = np.concatenate([given, posterior.coordinates.draw(rng, size)])
         values = posterior.priors.log_density(points)
         for term in posterior.terms:
             rows = np.flatnonzero(values > -np.inf)
@@ -85,7 +117,7 @@ def _blame_the_data(posterior: Posterior, points: Array) -> None:
     """Name a value of a ready likelihood that no prior draw can have given, such as counts where the curve is 0."""
     with numerical_scope():
         for data in Statistic(posterior.model.likelihood).data_sets:
-            if sentence := data.never_possible(map(posterior.parameters.values_at, points)):
+            if sentence := data.never_possible(map(posterior.coordinates.values_at, points)):
                 raise LikelihoodError(f"The likelihood is -inf at all prior draws. {sentence}")
 
 

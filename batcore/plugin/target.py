@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from batcore.errors import BackendError
+from batcore.errors import BackendError, ModelError
 from batcore.model.model import Model
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.screening import prepare
@@ -44,6 +44,9 @@ class Traced:
 
 class Target:
     """A model's posterior on flat vectors of its free parameters. Batches have the shape (n, dim).
+
+    Where a prior is periodic, discrete or joint, or depends on other parameters, the vectors hold free coordinates
+    that the core maps to the user's parameters. A plugin need not know.
 
     To a plugin the prior is the product of the separate priors, and the model's joint `log_prior` is part
     of the likelihood. No method returns NaN: it is counted, and becomes −∞.
@@ -156,6 +159,14 @@ class Target:
     def require_proper(self, purpose: str) -> None:
         """Raise `ModelError`, naming the parameter and the purpose, if a prior is `Flat`."""
         self._priors.require_proper(purpose)
+
+    def require_continuous(self, purpose: str) -> None:
+        """Raise `ModelError`, naming the parameters and the purpose, if any is a whole number."""
+        if names := sorted(self._posterior.parameters.layout.integers):
+            raise ModelError(
+                f"{purpose} needs continuous parameters, but {', '.join(map(repr, names))} takes whole numbers. "
+                'Use backend="mixture" or "metropolis".'
+            )
 
     def local_scales(self, point: Array) -> Array:
         """Return each parameter's width near a point, with the others held: the units for an optimiser."""

@@ -6,19 +6,27 @@ import numpy as np
 
 from batcore.errors import LikelihoodError
 from batcore.model.black_box import numerical_scope
+from batcore.model.coordinates import Coordinates
 from batcore.model.model import Model, parameters_of
 from batcore.stats.types import Array
 
 
 class UserGradient:
-    def __init__(self, model: Model):
+    def __init__(self, model: Model, coordinates: Coordinates):
         assert model.gradient is not None
+        self._coordinates = coordinates
         self._box = parameters_of(model).box(model.gradient, "gradient")
         self._needed = parameters_of(model).box(model.likelihood).shapes
 
     def __call__(self, points: Array) -> Array:
         with numerical_scope():
-            return np.reshape([self._at(point) for point in points], points.shape)
+            found = [self._at(point) for point in self._coordinates.to_user(points)]
+            if self._coordinates.is_mapped:
+                found = [
+                    slopes @ self._coordinates.derivatives(at)
+                    for slopes, at in zip(found, points, strict=True)
+                ]
+        return np.where(self._coordinates.is_discrete, 0, np.reshape(found, points.shape))
 
     def _at(self, point: Array) -> Array:
         layout = self._box.layout

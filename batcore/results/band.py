@@ -11,10 +11,10 @@ from batcore.errors import InputError
 from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.base import Likelihood, terms_of
 from batcore.model.likelihoods.statistic import Statistic
+from batcore.model.propagation import at_each_draw
 from batcore.model.units import in_unit
 from batcore.results.display import Answer, Block, Heading, Table, plain
 from batcore.results.interval import Interval, interval_text
-from batcore.results.propagation import at_each_draw
 from batcore.results.record import Record, model_of, shape_of
 from batcore.stats.density import estimate_density
 from batcore.stats.diagnostics import bulk_ess

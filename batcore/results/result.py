@@ -11,6 +11,7 @@ import numpy as np
 from batcore.errors import DataError, InputError
 from batcore.model.arguments import arguments_of
 from batcore.model.layout import Layout
+from batcore.model.propagation import at_each_draw
 from batcore.results.band import Band, make_band
 from batcore.results.display import Answer, Block, blocks_of
 from batcore.results.evidence import Evidence
@@ -19,7 +20,6 @@ from batcore.results.foreign_draws import judged_draws
 from batcore.results.joint import Joint
 from batcore.results.marginal import LIMIT_PROBABILITY, PROBABILITIES
 from batcore.results.p_value import PValue
-from batcore.results.propagation import at_each_draw
 from batcore.results.record import (
     Record,
     columns_of,

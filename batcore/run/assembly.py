@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import BackendError
+from batcore.model.coordinates import Coordinates
 from batcore.model.parameters import ParameterSpace
 from batcore.plugin.contract import Draws
 from batcore.results.result import Result
@@ -31,6 +32,13 @@ def equally_weighted(
     chains = np.arange(len(picked))[:, None]
     arrays = {name: values[chains, picked] for name, values in per_draw(draws).items() if name != "weights"}
     return with_arrays(draws, arrays), chains_ess(draws.weights)
+
+
+def in_user_parameters(draws: Draws, coordinates: Coordinates) -> Draws:
+    if not coordinates.is_mapped:
+        return draws
+    log_posterior = draws.log_posterior - coordinates.log_jacobian(draws.points)
+    return dataclasses.replace(draws, points=coordinates.to_user(draws.points), log_posterior=log_posterior)
 
 
 def chains_ess(weights: Array) -> float:

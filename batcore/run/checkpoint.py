@@ -12,15 +12,16 @@ import numpy as np
 
 from batcore.errors import BackendError, CheckpointError
 from batcore.io.checkpoint import CheckpointFile
-from batcore.model.model import Model
+from batcore.model.coordinates import Learnt
+from batcore.model.model import Model, as_black_box
 from batcore.plugin.contract import Draws, Integral
 from batcore.plugin.posterior import Posterior
 from batcore.results.display import plain
 from batcore.run import identity
+from batcore.run.assembly import in_user_parameters
 from batcore.run.collection import Collection, join, per_draw, with_arrays
 from batcore.run.interrupts import Interrupts
 from batcore.run.record import versions
-from batcore.run.repeats import as_black_box
 from batcore.run.request import Request
 from batcore.stats.types import Array
 
@@ -74,6 +75,12 @@ class Checkpoint:
         header = next(self._file.records(), None)
         return header["run"]["seed"] if header else None
 
+    @property
+    def learnt(self) -> Learnt | None:
+        """The free coordinates that the run began in, which its sampler's state is given in."""
+        header = next(self._file.records(), None)
+        return header.get("learnt") if header else None
+
     def in_stored_form(self, model: Model) -> Model:
         """A run that began as a black box goes on as one, even if this release could compile its model."""
         header = next(self._file.records(), None)
@@ -105,6 +112,7 @@ class Checkpoint:
                     "run": run,
                     "probe": identity.probe(posterior, points),
                     "versions": libraries,
+                    **({"learnt": posterior.coordinates.learnt} if posterior.coordinates.is_mapped else {}),
                 }
             )
             return None
@@ -173,13 +181,22 @@ class Checkpoint:
     def _save(self) -> None:
         if self._unsaved is not None:
             began = time.monotonic()
-            self._file.append(
-                {**self._unsaved, "draws": join(self._unsaved_parts) if self._unsaved_parts else None}
-            )
+            record = {**self._unsaved, "draws": join(self._unsaved_parts) if self._unsaved_parts else None}
+            if self._posterior.coordinates.is_mapped:
+                # A file holds no code, so `load` could not map the free coordinates.
+                record["reported"] = {name: self._reported(record[name]) for name in ("draws", "latest")}
+            self._file.append(record)
             self._unsaved, self._unsaved_parts = None, []
             self._next_save = began + max(
                 SECONDS_BETWEEN_SAVES, WORK_FOR_EACH_SAVE * (time.monotonic() - began)
             )
+
+    def _reported(self, arrays: dict[str, Array] | None) -> dict[str, Array] | None:
+        if arrays is None:
+            return None
+        return per_draw(
+            in_user_parameters(with_arrays(Draws(np.empty(0)), arrays), self._posterior.coordinates)
+        )
 
     def _refuse(self, change: str | None) -> None:
         if change:

@@ -14,7 +14,7 @@ from batcore.plugin.posterior import Posterior
 from batcore.plugin.target import Target
 from batcore.plugin.verification import agrees_with_user
 from batcore.results.findings import Finding, note
-from batcore.run.assembly import equally_weighted
+from batcore.run.assembly import equally_weighted, in_user_parameters
 from batcore.run.blocks import checked_block
 from batcore.run.calling import blaming
 from batcore.run.checkpoint import Checkpoint
@@ -22,8 +22,7 @@ from batcore.run.collection import Collection
 from batcore.run.progress import Progress
 from batcore.run.request import Request
 from batcore.run.seeds import stream
-from batcore.run.stopping import EssGoal, next_length
-from batcore.stats.diagnostics import bulk_ess
+from batcore.run.stopping import EssGoal, next_length, worst_ess
 from batcore.stats.frozen import read_only
 from batcore.stats.types import Array
 
@@ -80,14 +79,14 @@ def _run_to_goal(
     run = _run_once(request, posterior, seed, start, checkpoint, began, request.asked_draws)
     if request.ess is None:
         return run
-    found = _worst_ess(request, run.draws)
+    found = _worst_ess(request, in_user_parameters(run.draws, posterior.coordinates))
     # A sampler that cannot be stopped from outside is run again, for longer.
     for _ in range(MOST_REPEATS if not request.yields and request.draws is None else 0):
         if found >= request.ess:
             break
         length = next_length(run.draws.points.shape[1] * request.thin, found, 1.1 * request.ess)
         run = _run_once(request, posterior, seed, start, checkpoint, began, length)
-        found = _worst_ess(request, run.draws)
+        found = _worst_ess(request, in_user_parameters(run.draws, posterior.coordinates))
     if found < request.ess:
         text = f"The ESS reached is {found:,.0f}, short of the {request.ess:,.0f} that was asked for."
         run.findings.append(note("ess_goal", text))
@@ -104,11 +103,15 @@ def _run_once(
     draws: int | None,
 ) -> Run:
     rng, collection, before = stream(seed), Collection(request.thin), posterior.evaluations
-    given: dict[str, Any] = {"chains": request.chains, "draws": draws, "start": start}
+    given: dict[str, Any] = {
+        "chains": request.chains,
+        "draws": draws,
+        "start": start if start is None else posterior.coordinates.from_user(start),
+    }
     if checkpoint:
         given["state"] = checkpoint.resume(posterior, seed, start, rng, collection)
     keywords = {name: value for name, value in given.items() if value is not None} | request.options
-    goal = EssGoal(request.ess) if request.ess and request.yields else None
+    goal = EssGoal(request.ess, posterior.coordinates) if request.ess and request.yields else None
     stopped = "ess" if goal and goal.is_over(collection) else None
     total = None if goal else draws or request.sampler.keywords.get("draws")
     with contextlib.ExitStack() as stack:
@@ -126,7 +129,11 @@ def _run_once(
                 collection.add(block)
             progress.show(block, collection.made)
             if request.callback and not block.warmup and block.points[:, :room].size:
-                answer = request.callback(posterior.layout.split(read_only(block.points[:, :room])))
+                answer = request.callback(
+                    posterior.parameters.layout.split(
+                        read_only(posterior.coordinates.to_user(block.points[:, :room]))
+                    )
+                )
                 stopped = "callback" if isinstance(answer, bool | np.bool_) and answer else None
             if goal and goal.is_over(collection):
                 stopped = "ess"
@@ -153,4 +160,4 @@ def _blocks(
 
 def _worst_ess(request: Request, draws: Draws) -> float:
     draws, limit = equally_weighted(draws, request.draws, request.thin, np.random.default_rng(0))
-    return min(limit, *(float(np.nan_to_num(bulk_ess(chains))) for chains in np.moveaxis(draws.points, 2, 0)))
+    return min(limit, worst_ess(np.moveaxis(draws.points, 2, 0)))

@@ -39,6 +39,12 @@ def start_points(model: Model, start: Any, chains: int | None, rng: np.random.Ge
             f"The start of {priors.layout.labels[column]!r} is {points[row, column]:g}, outside its prior's range "
             f"[{priors.lower[column]:g}, {priors.upper[column]:g}]."
         )
+    if not (is_allowed := priors.contains(points)).all():
+        where = ", ".join(
+            f"{label}={x:g}"
+            for label, x in zip(priors.layout.labels, points[np.argmin(is_allowed)], strict=True)
+        )
+        raise InputError(f"The priors rule out the start {where}.")
     return points
 
 
@@ -73,8 +79,7 @@ def posterior_points(model: Model, result: Result, most: int = 20_000) -> Array:
 def _from_dict(model: Model, given: Mapping[str, Any], chains: int | None, rng: np.random.Generator) -> Array:
     layout = parameters_of(model).layout
     count = chains or chains_in(model, given) or 1
-    drawn = parameters_of(model).priors.from_normal(rng.standard_normal((count, layout.dim)))
-    values = layout.split(drawn)
+    values = {}
     # `result.mode` is a natural start, and holds derived quantities too.
     is_whole = all(name in given for name in layout.shapes)
     for name, value in given.items():
@@ -88,4 +93,4 @@ def _from_dict(model: Model, given: Mapping[str, Any], chains: int | None, rng: 
                 ) from None
         elif name not in model.fixed and not (is_whole and isinstance(given, FrozenDict)):
             raise InputError(f"start names {name!r}, which is no parameter. {suggest(name, layout.shapes)}")
-    return layout.join(values, (count,))
+    return parameters_of(model).priors.draw(rng, count, values)

@@ -11,6 +11,7 @@ from batcore.model.model import Model, parameters_of
 from batcore.plugin.contract import Integral
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import registry
+from batcore.plugin.screening import without_data
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
 from batcore.run.seeds import PRIOR_MASS, stream
@@ -25,7 +26,7 @@ def as_evidence(
         mass = (
             registry()
             .find("integrator", "importance")
-            .function(Target(posterior.prior_only()), stream(seed, PRIOR_MASS))
+            .function(Target(without_data(posterior)), stream(seed, PRIOR_MASS))
         )
     of_mass = [f"In the integral of log_prior: {problem}" for problem in mass.problems]
     return Evidence(

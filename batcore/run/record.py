@@ -23,7 +23,7 @@ def run_info(
         "compiled": posterior.is_compiled,
         "evaluations": posterior.evaluations,
         "nan_rejections": posterior.nans,
-        "joint_prior": posterior.joint is not None,
+        "joint_prior": posterior.model.log_prior is not None,
         "seconds": seconds,
         "versions": versions(*(engine.partition(".")[0] for engine in engines)),
     }

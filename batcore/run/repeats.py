@@ -1,12 +1,10 @@
 """For verbs that make many runs, and give one warning for them all."""
 
 import contextlib
-import copy
 import warnings
 from collections.abc import Iterator
 
 from batcore.errors import ConvergenceWarning
-from batcore.model.model import Model
 
 
 @contextlib.contextmanager
@@ -18,10 +16,3 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         yield
-
-
-def as_black_box(model: Model) -> Model:
-    """Return the model with no attempt to compile it."""
-    changed = copy.copy(model)
-    changed.compile = False
-    return changed

@@ -5,12 +5,16 @@ at that length: at least a tenth further, and at most four times as far, since a
 """
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from batcore.model.coordinates import Coordinates
 from batcore.run.assembly import chains_ess
 from batcore.run.collection import Collection
 from batcore.stats.diagnostics import bulk_ess
+from batcore.stats.types import Array
 
 # If this many times the draws have not doubled the ESS, the chains are stuck and more will not help.
 FUTILE_GROWTH = 50
@@ -19,8 +23,8 @@ FUTILE_GROWTH = 50
 class EssGoal:
     """Looks at the ESS after numbers of draws that follow from the draws alone, so a seed fixes where it stops."""
 
-    def __init__(self, ess: float):
-        self.ess = ess
+    def __init__(self, ess: float, coordinates: Coordinates):
+        self.ess, self._coordinates = ess, coordinates
         self.due = 0
         self._mark = (0, 0.0)
 
@@ -35,7 +39,10 @@ class EssGoal:
         chains, _, dim = collection.parts[0]["points"].shape
         self.due = self.due or max(math.ceil(self.ess / chains), 200) * collection.thin
         while collection.made >= self.due:
-            found = min(float(np.nan_to_num(bulk_ess(collection.column(i, self.due)))) for i in range(dim))
+            columns: Any = (collection.column(index, self.due) for index in range(dim))
+            if self._coordinates.is_mapped:
+                columns = np.moveaxis(self._coordinates.to_user(np.stack(list(columns), axis=2)), 2, 0)
+            found = worst_ess(columns)
             if found >= self.ess:
                 return True
             if found >= 2 * self._mark[1] + 1e-9 or not self._mark[0]:
@@ -44,6 +51,18 @@ class EssGoal:
                 return True
             self.due = next_length(self.due, found, self.ess)
         return False
+
+
+def worst_ess(columns: Iterable[Array]) -> float:
+    """A whole number that the data leave one value is constant, and has no ESS to wait for."""
+    return min(
+        (
+            float(np.nan_to_num(bulk_ess(chains)))
+            for chains in columns
+            if np.ptp(chains) or chains.flat[0] % 1
+        ),
+        default=0.0,
+    )
 
 
 def next_length(draws: int, found: float, wanted: float) -> int:

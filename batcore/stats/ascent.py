@@ -10,6 +10,7 @@ the climbs share each call, so that a compiled likelihood, or a pool of workers,
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _WALL_MEMORY = 8
 _LENGTHS = np.array([2.5, 1.0, 0.3])
 # The most by which one measurement of the curvature may stretch or shrink a column.
 _MOST_RESCALING = 3.0
+# A whole number is moved by 1, 2, 4 and so on, so that a wide range takes few moves.
+_STEP_DOUBLINGS, _MOST_WHOLE_STEPS = 16, 60
 
 
 @dataclass
@@ -50,12 +53,14 @@ def ascend(
     steps: int,
     tolerance: float,
     roots: Array | None = None,
+    held: Any = False,
     gradient: BatchFunction | None = None,
     may_go_on: Callable[[], bool] = lambda: True,
 ) -> Climbs:
     """Maximise a log density without bounds, until less than `tolerance` is left to gain.
 
-    The function must have its features within a few units. A climb stays in the span of its given `roots`.
+    The function must have its features within a few units. A climb stays in the span of its given `roots`, and
+    leaves the coordinates that `held` marks as they are.
     """
     (n, dim), points = starts.shape, starts.copy()
     values = function(points)
@@ -78,7 +83,7 @@ def ascend(
                 function, points[rows], values[rows], roots[rows], np.full(len(rows), 1e-4)
             )
             roots[rows] /= np.sqrt(np.maximum(np.maximum(np.abs(bends), np.abs(first)), 1e-2))[:, None]
-        roots = roots.copy()
+        roots = roots * np.logical_not(held)
         slopes[rows] = probe(rows, roots[rows])[0]
         for _ in range(steps):
             if not (rows := np.flatnonzero(active)).size or not may_go_on():
@@ -118,7 +123,14 @@ def ascend(
 
 
 def polish(
-    function: BatchFunction, starts: Array, lower: Array, upper: Array, scale: Array, *, steps: int
+    function: BatchFunction,
+    starts: Array,
+    lower: Array,
+    upper: Array,
+    scale: Array,
+    *,
+    steps: int,
+    held: Any = False,
 ) -> tuple[Array, float]:
     """Return the highest maximum that the starts lead to within the bounds, and its value."""
     unfold, folded = _fold(starts, lower, upper, scale)
@@ -126,7 +138,7 @@ def polish(
     def folded_function(t: Array) -> Array:
         return function(unfold(t))
 
-    climbs = ascend(folded_function, folded, steps=steps, tolerance=1e-9)
+    climbs = ascend(folded_function, folded, steps=steps, tolerance=1e-9, held=held)
     best = int(np.argmax(climbs.values))
     top = climbs.points[best]
     if climbs.blocked[best]:
@@ -134,6 +146,28 @@ def polish(
     candidates = np.concatenate([unfold(top[None]), starts])
     values = function(candidates)
     return snap_to_bounds(function, candidates[np.argmax(values)], float(values.max()), lower, upper, scale)
+
+
+def step_integers(
+    function: BatchFunction,
+    point: Array,
+    value: float,
+    marked: Array,
+    refit: Callable[[Array], tuple[Array, float]],
+) -> tuple[Array, float]:
+    """Move the marked coordinates by whole steps while that gains. `refit` climbs the others from the best moves."""
+    steps = np.outer(2.0 ** np.arange(_STEP_DOUBLINGS), [-1, 1]).ravel()
+    moves = (steps[:, None, None] * np.eye(len(point))[marked]).reshape(-1, len(point))
+    for _ in range(_MOST_WHOLE_STEPS if len(moves) else 0):
+        values = function(point + moves)
+        best = np.argsort(-values)[:4]
+        if not (best := best[values[best] > -np.inf]).size:
+            break
+        found, height = refit(point + moves[best])
+        if not height > value + 1e-6:
+            break
+        point, value = found, height
+    return point, value
 
 
 def snap_to_bounds(

@@ -54,6 +54,7 @@ def nuts(
     Phan, Pradhan and Jankowiak, "Composable Effects for Flexible and Accelerated Probabilistic Programming
     in NumPyro", arXiv:1912.11554.
     """
+    target.require_continuous("The backend 'numpyro', which follows gradients,")
     from batcore_numpyro.kernel import Kernel
 
     if not positive_number("target_accept_prob", target_accept_prob) < 1:

@@ -54,6 +54,7 @@ def step_method(
     Abril-Pla et al., "PyMC: a modern, and comprehensive probabilistic programming framework in Python",
     PeerJ Computer Science 9, e1516 (2023).
     """
+    target.require_continuous("The backend 'pymc', which follows gradients,")
     from batcore_pymc.stepper import Stepper, step_class
 
     method, tune = step_class(step, step_options), whole_number("tune", tune, 0)

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import batcore as bat
+from batcore.model.coordinates import coordinates_of
 from batcore.model.likelihoods.residuals import Residuals
+from batcore.model.model import parameters_of
 from batcore.stats.ascent import ascend
 from reference import shared_file
 
@@ -159,7 +161,8 @@ def test_a_cusp_or_a_flat_top_gets_an_error_near_where_it_has_fallen_by_a_half(f
 )
 @given(st.floats(0.1, 0.9), st.floats(0.1, 0.9))
 def test_the_residuals_and_the_rest_make_the_likelihood(likelihood, a, b):
-    residuals = Residuals(bat.Model(likelihood, {"a": (0, 1), "b": (0, 1)}, log_prior=lambda b: -b))
+    model = bat.Model(likelihood, {"a": (0, 1), "b": (0, 1)}, log_prior=lambda b: -b)
+    residuals = Residuals(model, coordinates_of(parameters_of(model)))
     rest, *pulls = residuals.values(np.array([[a, b]]))[0]
     assert len(pulls) >= 8 and rest - np.sum(np.square(pulls)) / 2 == pytest.approx(likelihood(a=a, b=b) - b)
 

@@ -9,6 +9,7 @@ import numpy as np
 from batcore.analysis.find_mode.errors import checked_covariance
 from batcore.audit.checks import likelihood_findings
 from batcore.errors import BackendError, ConvergenceWarning, warn
+from batcore.model.layout import Layout
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.plugin.contract import Optimum
 from batcore.plugin.posterior import Posterior
@@ -88,33 +89,40 @@ def find_mode(
     began = time.perf_counter()
     given = None if start is None else _given_starts(model, start, stream(seed, STARTS))
     with open_pool(workers, executor) as pool:
-        posterior = prepare(model, pool, None if isinstance(start, Result) else given)
+        posterior = prepare(model, pool, None if isinstance(start, Result) else given, for_mode=True)
+        coordinates, parameters = posterior.coordinates, posterior.parameters
+        given = None if given is None else coordinates.from_user(given)
         posterior.search_budget = budget
         best, value, findings = until_agreed(
             posterior,
             lambda: _optimise(optimizer, options, posterior, stream(seed), given, isinstance(start, Result)),
             lambda found: found[0].point[None],
         )
-        priors = posterior.priors
-        sides = np.select([best.point == priors.lower, best.point == priors.upper], ["lower", "upper"], "")
+        point, priors = coordinates.to_user(best.point), parameters.priors
+        sides = np.select(
+            [parameters.periods > 0, point == priors.lower, point == priors.upper], ["", "lower", "upper"], ""
+        )
         at_bound = {
-            label: str(side) for label, side in zip(posterior.layout.labels, sides, strict=True) if side
+            label: str(side) for label, side in zip(parameters.layout.labels, sides, strict=True) if side
         }
         # An optimiser's own transformation squeezes its errors to nothing on a bound.
         covariance, of_errors = checked_covariance(
-            posterior, best.point, None if at_bound else best.covariance
+            posterior, best.point, None if at_bound or coordinates.is_discrete.any() else best.covariance
         )
+        if coordinates.is_mapped:
+            slopes = coordinates.derivatives(best.point)
+            covariance = slopes @ covariance @ slopes.T
         of_likelihood = likelihood_findings(posterior, best.point)
     findings += [problem("engine", text) for text in best.problems] + of_errors + of_likelihood
     problems = tuple(found.sentence for found in findings)
     if problems:
         warn(f"The mode cannot be trusted. {' '.join(problems)}", ConvergenceWarning)
     return Mode(
-        values=posterior.parameters.values_at(best.point),
-        errors=posterior.layout.named(np.sqrt(np.diag(covariance))),
+        values=parameters.values_at(point),
+        errors=Layout(parameters.layout.shapes).named(np.sqrt(np.diag(covariance))),
         covariance=covariance,
         log_posterior=value,
-        log_likelihood=float(parameters_of(model).box(model.likelihood).values(best.point[None])[0]),
+        log_likelihood=float(parameters.box(model.likelihood).values(point[None])[0]),
         at_bound=at_bound,
         problems=problems,
         findings=tuple(findings),
@@ -171,7 +179,7 @@ def _optimise(
     # Optimisers can report success without having moved, and stall against a constraint, so the core climbs on.
     higher, higher_value = climber.highest_point(np.stack([point, candidates[order[0]]]))
     covariance = None if higher_value - value > SHORTFALL else best.covariance
-    if higher_value - value > 1e-7:
+    if higher_value - value > 1e-7 or posterior.coordinates.is_discrete.any():
         point, value = higher, higher_value
     return Optimum(point, covariance, best.problems), value, findings
 

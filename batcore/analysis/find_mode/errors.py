@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from batcore.plugin.posterior import Posterior
+from batcore.plugin.toolkit.peaks import whole_widths
 from batcore.results.findings import Finding, problem
 from batcore.stats.ascent import ascend
 from batcore.stats.derivatives import curvature
@@ -59,6 +60,9 @@ class _Check:
         self._room = point - priors.lower, priors.upper - point
         self._widest = np.maximum(priors.scale, np.abs(point - priors.center))
         self._scales = posterior.local_scales(point)
+        self._is_discrete = posterior.coordinates.is_discrete
+        if self._is_discrete.any():
+            self._scales[self._is_discrete] = whole_widths(posterior, point)
         self._top = float(posterior.log_posterior(point[None])[0])
         self._is_free = np.minimum(*self._room) > 0
 
@@ -85,7 +89,7 @@ class _Check:
     def _measured(self, step: float) -> Array | None:
         """The inverse curvature, measured along its own axes until they settle, and just inside any bound."""
         log_posterior, priors = self._posterior.log_posterior, self._posterior.priors
-        root, columns = np.diag(self._scales), np.arange(len(self._point))
+        root, columns = np.diag(self._scales * ~self._is_discrete), np.arange(len(self._point))
         for turn in range(6):
             reach = 2.02 * step * np.abs(root).max(axis=1)
             shrink = min(1.0, float(np.min((priors.upper - priors.lower) / (2 * reach + 1e-300))))
@@ -94,7 +98,7 @@ class _Check:
             if not np.isfinite(bends).all():
                 return None
             if not turn:
-                columns = columns[np.diag(bends) > 1e-3]
+                columns = columns[(np.diag(bends) > 1e-3) & ~self._is_discrete]
                 root, bends = root[:, columns], bends[np.ix_(columns, columns)]
             if not columns.size:
                 break
@@ -145,7 +149,7 @@ class _Check:
             correlation
             - correlation[:, held] @ np.linalg.pinv(correlation[np.ix_(held, held)]) @ correlation[held]
         )
-        used = self._is_free & (self._scales < self._widest)
+        used = self._is_free & (self._scales < self._widest) & ~self._is_discrete
         sizes, directions = np.linalg.eigh(correlation[np.ix_(used, used)])
         axes = np.zeros((len(errors), used.sum()))
         axes[used] = errors[used, None] * directions * np.sqrt(np.abs(sizes))

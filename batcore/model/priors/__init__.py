@@ -7,30 +7,52 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import ModelError, warn
-from batcore.model.priors.base import Prior, short
-from batcore.model.priors.families import Beta, Cauchy, Exponential, Gamma, LogNormal, Normal, SplitNormal
+from batcore.model.priors.base import Dependable, Prior, short
+from batcore.model.priors.dependent import Dependent
+from batcore.model.priors.discrete import Discrete, Integer
+from batcore.model.priors.families import (
+    Beta,
+    Cauchy,
+    Exponential,
+    Gamma,
+    LogNormal,
+    Normal,
+    SplitNormal,
+    StudentT,
+)
 from batcore.model.priors.flat import Flat, LogUniform, Uniform
-from batcore.model.priors.from_scipy import SciPyPrior
+from batcore.model.priors.from_scipy import SciPyPrior, has_masses, is_scipy, is_von_mises
+from batcore.model.priors.mapped import Described
+from batcore.model.priors.periodic import Periodic
 from batcore.model.priors.stored import Stored
 from batcore.model.priors.tabulated import Custom, Tabulated
+from batcore.model.priors.vectors import Dirichlet, MultivariateNormal, Ordered
 
 __all__ = [
     "Beta",
     "Cauchy",
     "Custom",
+    "Dirichlet",
     "Exponential",
     "Flat",
     "Gamma",
+    "Integer",
     "LogNormal",
     "LogUniform",
+    "MultivariateNormal",
     "Normal",
+    "Ordered",
+    "Periodic",
     "Prior",
     "SplitNormal",
+    "StudentT",
     "Tabulated",
     "Uniform",
     "as_prior",
     "prior_from_dict",
 ]
+
+Dependable._dependent = Dependent  # noqa: SLF001 - it closes a circle that imports may not
 
 _STORABLE = (
     Beta,
@@ -43,6 +65,8 @@ _STORABLE = (
     Normal,
     SplitNormal,
     Stored,
+    StudentT,
+    Described,
     Tabulated,
     Uniform,
 )
@@ -55,8 +79,8 @@ def as_prior(name: str, given: Any) -> Prior:
             return given
         if isinstance(given, tuple) and len(given) == 2:
             return _from_pair(name, given)
-        if hasattr(given, "support") and hasattr(given, "median") and hasattr(given, "cdf"):
-            return SciPyPrior(given)
+        if is_scipy(given):
+            return Discrete(given) if has_masses(given) else _continuous(name, given)
     except ModelError as error:
         raise ModelError(f"The prior of {name!r} is not valid. {error}") from None
     raise ModelError(
@@ -64,6 +88,16 @@ def as_prior(name: str, given: Any) -> Prior:
         "frozen one-dimensional SciPy distribution; or a number or a NumPy array, to fix the parameter. "
         "A vector's ranges are Uniform([lower ends], [upper ends])."
     )
+
+
+def _continuous(name: str, distribution: Any) -> Prior:
+    prior = SciPyPrior(distribution)
+    if is_von_mises(prior):
+        warn(
+            f"The prior of {name!r}, {prior!r}, repeats without end, so chains will wander from peak to peak. "
+            f"For an angle, write Periodic(-np.pi, np.pi, {prior!r})."
+        )
+    return prior
 
 
 def _from_pair(name: str, pair: tuple[Any, Any]) -> Uniform:

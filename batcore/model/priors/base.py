@@ -1,7 +1,8 @@
 """What all priors share: a range, a shape, truncation and the maps to and from a standard normal."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -138,11 +139,14 @@ class Prior:
 class Truncated(Prior):
     """A distribution with known tails, cut to a range and normalised again."""
 
-    def _normalise(self) -> None:
+    def _measure_cuts(self) -> None:
         with np.errstate(all="ignore"):
             lower, upper = np.asarray(self.lower), np.asarray(self.upper)
             self._cut_below, self._cut_above = self._cdf(lower), self._sf(upper)
             self._mass = self._between(lower, upper)
+
+    def _normalise(self) -> None:
+        self._measure_cuts()
         if not np.all(self._mass > _LEAST_MASS):
             raise ModelError(f"{self!r} has no probability left in its range. Check its ends and its scale.")
         self._log_mass = np.log(self._mass)
@@ -176,6 +180,85 @@ class Truncated(Prior):
 
     def _isf(self, p: Array) -> Array:
         raise NotImplementedError
+
+
+class Dependable(Prior):
+    """A prior whose arguments may name other parameters. Its constructor then returns another kind of prior."""
+
+    # The arguments that must be above zero.
+    _positive: tuple[str, ...] = ()
+    # Makes that other kind. The package sets it, since that kind is built on these.
+    _dependent: ClassVar[Callable[..., Any]]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        is_ours = cls.__module__.startswith("batcore.")
+        if is_ours and any(
+            isinstance(given, str) or callable(given) for given in (*arguments, *keywords.values())
+        ):
+            return Dependable._dependent(cls, *arguments, **keywords)
+        return super().__new__(cls)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A family at given arguments, which may be arrays over points or a compiler's proxies. An open end is None."""
+
+    center: Any
+    width: Any
+    lower: Any
+    upper: Any
+    log_density: Callable[[Any], Any]
+    prior: Callable[[], Prior]
+
+
+class Family(Dependable, Truncated):
+    """A named family. Each argument `name` is held as `_name`."""
+
+    def _bulk(self) -> tuple[Any, Any]:
+        """About where the density lies before any cut, and how wide it is."""
+        raise NotImplementedError
+
+    @classmethod
+    def _conditional(cls, settings: Mapping[str, Any]) -> Conditional:
+        self = object.__new__(cls)
+        vars(self).update({f"_{name}": value for name, value in settings.items()})
+        low, high = cls._support
+        lower: Any = (
+            np.maximum(settings["lower"], low) if "lower" in settings else low if low > -np.inf else None
+        )
+        upper = (
+            np.minimum(settings["upper"], high) if "upper" in settings else high if high < np.inf else None
+        )
+
+        def log_density(x: Any) -> Any:
+            # Open ends are left out, since a derivative at infinity is NaN.
+            if "lower" in settings:
+                mass: Any = self._between(lower, upper) if "upper" in settings else self._sf(lower)
+            else:
+                mass = self._cdf(upper) if "upper" in settings else 1.0
+            return self._log_pdf(x) - np.log(np.maximum(mass, SMALLEST))
+
+        def prior() -> Prior:
+            self.shape = (1,)
+            self.lower, self.upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+            self._measure_cuts()
+            return self
+
+        return Conditional(*self._bulk(), lower, upper, log_density, prior)
+
+
+class Traits(NamedTuple):
+    """What a kind of prior is before it has arguments."""
+
+    positive: tuple[str, ...]
+    lower: float
+    upper: float
+    conditional: Callable[[Mapping[str, Any]], Conditional]
+
+
+def traits_of(kind: Any) -> Traits:
+    positive, support = kind._positive, kind._support  # noqa: SLF001 - for the core alone, as below
+    return Traits(positive, support[0], support[1], getattr(kind, "_conditional", None))  # type: ignore[arg-type]
 
 
 def log_density_inside(prior: Prior, x: Any) -> Any:

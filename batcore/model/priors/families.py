@@ -1,12 +1,16 @@
-"""The named families of priors. Each takes `lower=` and `upper=`, and is normalised after that cut."""
+"""The named families of priors. Each takes `lower=` and `upper=`, and is normalised after that cut.
 
+Any argument may be the name of another parameter, or a function of parameters: see `dependent`.
+"""
+
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batcore.model.priors.base import SMALLEST, Size, Truncated
+from batcore.model.priors.base import SMALLEST, Family, Size, Truncated, as_numbers
 from batcore.stats.types import Array
 
 End = ArrayLike | None
@@ -24,7 +28,7 @@ def _log_power(x: Any, exponent: Array) -> Any:
     return exponent * np.log(np.where(exponent == 0, 1.0, x))
 
 
-class Normal(Truncated):
+class Normal(Family):
     """A Gaussian with this mean and standard deviation.
 
     Examples
@@ -33,6 +37,8 @@ class Normal(Truncated):
     0.700
     """
 
+    _positive = ("std",)
+
     def __init__(
         self, mean: ArrayLike, std: ArrayLike, *, lower: End = None, upper: End = None, size: Size = None
     ):
@@ -40,6 +46,9 @@ class Normal(Truncated):
         self._mean, self._std = self._settings.values()
         self._require(self._std > 0, "std > 0")
         self._normalise()
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return self._mean, self._std
 
     def _log_pdf(self, x: Any) -> Any:
         return -0.5 * ((x - self._mean) / self._std) ** 2 - (np.log(self._std) + LOG_ROOT_TWO_PI)
@@ -60,7 +69,7 @@ class Normal(Truncated):
         return self._mean + self._std * z if np.all(self._mass == 1) else super()._from_normal(z)
 
 
-class SplitNormal(Truncated):
+class SplitNormal(Family):
     """Two half Gaussians that meet at the mode, with the widths `below` and `above`: asymmetric errors.
 
     Examples
@@ -68,6 +77,8 @@ class SplitNormal(Truncated):
     >>> print(f"{bat.SplitNormal(5, 1, 3).cdf(5):.3f}")
     0.250
     """
+
+    _positive = ("below", "above")
 
     def __init__(
         self,
@@ -82,8 +93,14 @@ class SplitNormal(Truncated):
         super().__init__(lower, upper, size, mode=mode, below=below, above=above)
         self._mode, self._below, self._above = self._settings.values()
         self._require((self._below > 0) & (self._above > 0), "below > 0 and above > 0")
-        self._mean_width = (self._below + self._above) / 2
         self._normalise()
+
+    @cached_property
+    def _mean_width(self) -> Any:
+        return (self._below + self._above) / 2
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return self._mode, self._mean_width
 
     def _log_pdf(self, x: Any) -> Any:
         z = (x - self._mode) / np.where(x < self._mode, self._below, self._above)
@@ -115,7 +132,7 @@ class SplitNormal(Truncated):
         )
 
 
-class LogNormal(Truncated):
+class LogNormal(Family):
     """A parameter whose natural logarithm is Gaussian, with mean `mu` and standard deviation `sigma`.
 
     Examples
@@ -125,6 +142,7 @@ class LogNormal(Truncated):
     """
 
     _support = (0.0, np.inf)
+    _positive = ("sigma",)
 
     def __init__(
         self, mu: ArrayLike, sigma: ArrayLike, *, lower: End = None, upper: End = None, size: Size = None
@@ -133,6 +151,9 @@ class LogNormal(Truncated):
         self._mu, self._sigma = self._settings.values()
         self._require(self._sigma > 0, "sigma > 0")
         self._normalise()
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return np.exp(self._mu), np.exp(self._mu) * self._sigma
 
     def _log_pdf(self, x: Any) -> Any:
         log_x = np.log(np.maximum(x, SMALLEST))
@@ -153,7 +174,7 @@ class LogNormal(Truncated):
         return np.exp(self._mu - self._sigma * _special().ndtri(p))
 
 
-class Cauchy(Truncated):
+class Cauchy(Family):
     """A Cauchy, or Breit–Wigner, density whose half width at half maximum is `scale`.
 
     Examples
@@ -162,6 +183,8 @@ class Cauchy(Truncated):
     2.000
     """
 
+    _positive = ("scale",)
+
     def __init__(
         self, center: ArrayLike, scale: ArrayLike, *, lower: End = None, upper: End = None, size: Size = None
     ):
@@ -169,6 +192,9 @@ class Cauchy(Truncated):
         self._center, self._scale = self._settings.values()
         self._require(self._scale > 0, "scale > 0")
         self._normalise()
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return self._center, self._scale
 
     def _log_pdf(self, x: Any) -> Any:
         return -np.log1p(((x - self._center) / self._scale) ** 2) - np.log(np.pi * self._scale)
@@ -186,7 +212,98 @@ class Cauchy(Truncated):
         return self._center + self._scale / np.tan(np.pi * p)
 
 
-class Exponential(Truncated):
+class StudentT(Family):
+    """Student's t with this many degrees of freedom: a Gaussian with heavier tails.
+
+    Examples
+    --------
+    >>> print(f"{bat.StudentT(4, 0, 1).quantile(0.975):.3f}")
+    2.776
+    """
+
+    _positive = ("degrees", "scale")
+
+    def __init__(
+        self,
+        degrees: ArrayLike,
+        center: ArrayLike,
+        scale: ArrayLike,
+        *,
+        lower: End = None,
+        upper: End = None,
+        size: Size = None,
+    ):
+        # The degrees have no unit, and the other arguments may.
+        super().__init__(
+            lower,
+            upper,
+            np.broadcast_shapes(np.shape(degrees), () if size is None else size),
+            center=center,
+            scale=scale,
+        )
+        self._settings = {"degrees": as_numbers("StudentT", "degrees", degrees), **self._settings}
+        self._degrees, self._center, self._scale = self._settings.values()
+        self._require(
+            (self._degrees > 0) & (self._degrees < np.inf) & (self._scale > 0),
+            "finite degrees > 0 and scale > 0",
+        )
+        self._normalise()
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return self._center, self._scale
+
+    def _log_pdf(self, x: Any) -> Any:
+        log_norm = _special().betaln(self._degrees / 2, 0.5) + np.log(self._scale * np.sqrt(self._degrees))
+        return (
+            -(self._degrees + 1) / 2 * np.log1p(((x - self._center) / self._scale) ** 2 / self._degrees)
+            - log_norm
+        )
+
+    def _cdf(self, x: Array) -> Array:
+        return _special().stdtr(self._degrees, (x - self._center) / self._scale)
+
+    def _sf(self, x: Array) -> Array:
+        return _special().stdtr(self._degrees, (self._center - x) / self._scale)
+
+    def _ppf(self, p: Array) -> Array:
+        return self._center - self._scale * self._beyond(p)
+
+    def _isf(self, p: Array) -> Array:
+        return self._center + self._scale * self._beyond(p)
+
+    def _beyond(self, p: Array) -> Array:
+        """The standard value that is exceeded with this probability. SciPy's `stdtrit` fails far in the tail."""
+        tail, half = 2 * np.minimum(p, 1 - p), self._degrees / 2
+        ratio = _special().betainccinv(0.5, half, tail) / _special().betaincinv(half, 0.5, tail)
+        return np.copysign(np.sqrt(self._degrees * ratio), 0.5 - p)
+
+
+class Logistic(Truncated):
+    """The prior of free coordinates that get a correction. Its tails cover those of nearly any stretched density."""
+
+    _scale = 0.75
+
+    def __init__(self, size: Size = None):
+        super().__init__(None, None, size)
+        self._normalise()
+
+    def _log_pdf(self, x: Any) -> Any:
+        return -np.logaddexp(0, x / self._scale) - np.logaddexp(0, -x / self._scale) - np.log(self._scale)
+
+    def _cdf(self, x: Array) -> Array:
+        return _special().expit(x / self._scale)
+
+    def _sf(self, x: Array) -> Array:
+        return self._cdf(-x)
+
+    def _ppf(self, p: Array) -> Array:
+        return self._scale * _special().logit(p)
+
+    def _isf(self, p: Array) -> Array:
+        return -self._ppf(p)
+
+
+class Exponential(Family):
     """A falling exponential from zero, whose mean before any cut is `scale`.
 
     Examples
@@ -196,12 +313,16 @@ class Exponential(Truncated):
     """
 
     _support = (0.0, np.inf)
+    _positive = ("scale",)
 
     def __init__(self, scale: ArrayLike, *, lower: End = None, upper: End = None, size: Size = None):
         super().__init__(lower, upper, size, scale=scale)
         (self._scale,) = self._settings.values()
         self._require(self._scale > 0, "scale > 0")
         self._normalise()
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return 0.0, self._scale
 
     def _log_pdf(self, x: Any) -> Any:
         return -x / self._scale - np.log(self._scale)
@@ -219,7 +340,7 @@ class Exponential(Truncated):
         return -self._scale * np.log(p)
 
 
-class Gamma(Truncated):
+class Gamma(Family):
     """A gamma density, whose mean before any cut is `shape * scale`.
 
     Examples
@@ -229,6 +350,7 @@ class Gamma(Truncated):
     """
 
     _support = (0.0, np.inf)
+    _positive = ("shape", "scale")
 
     def __init__(
         self, shape: ArrayLike, scale: ArrayLike, *, lower: End = None, upper: End = None, size: Size = None
@@ -236,8 +358,14 @@ class Gamma(Truncated):
         super().__init__(lower, upper, size, shape=shape, scale=scale)
         self._shape, self._scale = self._settings.values()
         self._require((self._shape > 0) & (self._scale > 0), "shape > 0 and scale > 0")
-        self._log_norm = _special().gammaln(self._shape) + np.log(self._scale)
         self._normalise()
+
+    @cached_property
+    def _log_norm(self) -> Any:
+        return _special().gammaln(self._shape) + np.log(self._scale)
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return (self._shape - 0.9) * self._scale, np.sqrt(self._shape) * self._scale
 
     def _log_pdf(self, x: Any) -> Any:
         return _log_power(x / self._scale, self._shape - 1) - x / self._scale - self._log_norm
@@ -255,7 +383,7 @@ class Gamma(Truncated):
         return self._scale * _special().gammainccinv(self._shape, p)
 
 
-class Beta(Truncated):
+class Beta(Family):
     """A beta density between 0 and 1, whose mean before any cut is `a / (a + b)`.
 
     Examples
@@ -265,6 +393,7 @@ class Beta(Truncated):
     """
 
     _support = (0.0, 1.0)
+    _positive = ("a", "b")
 
     def __init__(
         self, a: ArrayLike, b: ArrayLike, *, lower: End = None, upper: End = None, size: Size = None
@@ -272,8 +401,16 @@ class Beta(Truncated):
         super().__init__(lower, upper, size, a=a, b=b)
         self._a, self._b = self._settings.values()
         self._require((self._a > 0) & (self._b > 0), "a > 0 and b > 0")
-        self._log_norm = _special().betaln(self._a, self._b)
         self._normalise()
+
+    @cached_property
+    def _log_norm(self) -> Any:
+        return _special().betaln(self._a, self._b)
+
+    def _bulk(self) -> tuple[Any, Any]:
+        return self._a / (self._a + self._b), np.sqrt(self._a * self._b / (self._a + self._b + 1)) / (
+            self._a + self._b
+        )
 
     def _log_pdf(self, x: Any) -> Any:
         return _log_power(x, self._a - 1) + _log_power(1 - x, self._b - 1) - self._log_norm

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from batcore.errors import ModelError
-from batcore.model.priors.base import Prior, Size, short
+from batcore.model.priors.base import Dependable, Prior, Size, short
 from batcore.stats.types import Array
 
 # Flat has no scale, so the range from which chains start is a convention: from −10 to 10.
 FLAT_START_WIDTH = 20.0
 
 
-class _Bounded(Prior):
+class _Bounded(Dependable):
     def __init__(self, lower: ArrayLike, upper: ArrayLike, *, size: Size = None):
         super().__init__(lower, upper, size)
         if not np.all(np.isfinite(self.upper - self.lower)):
@@ -60,6 +60,8 @@ class LogUniform(_Bounded):
     >>> print(f"{bat.LogUniform(1, 100).quantile(0.5):.1f}")
     10.0
     """
+
+    _positive = ("lower",)
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, *, size: Size = None):
         super().__init__(lower, upper, size=size)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import ModelError
-from batcore.model.priors.base import Truncated, short
+from batcore.model.priors.base import Prior, Truncated, short
 from batcore.model.priors.stored import describe_by_quantiles
 from batcore.model.units import factor, unit_of
 from batcore.stats.types import Array
@@ -29,8 +29,6 @@ class SciPyPrior(Truncated):
             raise ModelError(f"Call {self!r} with its parameters, as in scipy.stats.gamma(2).") from None
         if np.any(np.isnan(median)):
             raise ModelError(f"{self!r} has parameters that SciPy does not accept.")
-        if hasattr(distribution, "pmf") and (self._is_frozen or np.any(distribution.pmf(median) > 0)):
-            raise ModelError(f"{self!r} is discrete. Parameters must be continuous.")
         super().__init__(lower, upper, np.shape(median))
         self._unit = units[0] if units else None
         self._normalise()
@@ -54,8 +52,29 @@ class SciPyPrior(Truncated):
         return describe_by_quantiles(self)
 
     def __repr__(self) -> str:
-        frozen = self._distribution
-        if not hasattr(frozen, "dist"):
-            return f"scipy.stats.{getattr(frozen, 'name', None) or frozen}"
-        parts = [*map(short, frozen.args), *(f"{name}={short(value)}" for name, value in frozen.kwds.items())]
-        return f"scipy.stats.{frozen.dist.name}({', '.join(parts)})"
+        return scipy_text(self._distribution)
+
+
+def scipy_text(frozen: Any) -> str:
+    if not hasattr(frozen, "dist"):
+        return f"scipy.stats.{getattr(frozen, 'name', None) or frozen}"
+    parts = [*map(short, frozen.args), *(f"{name}={short(value)}" for name, value in frozen.kwds.items())]
+    return f"scipy.stats.{frozen.dist.name}({', '.join(parts)})"
+
+
+def is_scipy(given: Any) -> bool:
+    return all(hasattr(given, name) for name in ("support", "median", "cdf"))
+
+
+def has_masses(distribution: Any) -> bool:
+    """Whether it is discrete. The newer random variables have a `pmf` even when they are continuous."""
+    if not hasattr(distribution, "pmf"):
+        return False
+    try:
+        return bool(np.any(distribution.pmf(distribution.median()) > 0))
+    except TypeError:
+        return False
+
+
+def is_von_mises(prior: Prior) -> bool:
+    return repr(prior).startswith("scipy.stats.vonmises(")

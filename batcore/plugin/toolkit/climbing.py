@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from batcore.model.likelihoods.residuals import Residuals
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.term import Term
 from batcore.stats import least_squares
-from batcore.stats.ascent import Climbs, ascend, polish
+from batcore.stats.ascent import Climbs, ascend, polish, step_integers
+from batcore.stats.derivatives import BatchFunction
 from batcore.stats.types import Array
 
 # A climb ends with this much left to gain: a sixteenth of a standard deviation from its top.
@@ -38,11 +40,14 @@ class Climber:
     def __init__(self, posterior: Posterior, budget: float = math.inf):
         self._posterior, self.budget = posterior, budget
         self._before, self._surcharge = posterior.evaluations, 0
-        self._residuals = Residuals(posterior.model)
+        self._residuals = Residuals(posterior.model, posterior.coordinates)
         self._residuals_term = Term(self._residuals, False, posterior.pool)
         # The user's own budget counts plain calls.
         self._cost = 1 if posterior.search_budget else posterior.affordable(RESIDUALS_COST, 1)
-        suits = posterior.dim <= MOST_JACOBIAN_DIM or not posterior.has_gradient
+        self._is_discrete = posterior.coordinates.is_discrete
+        suits = (
+            posterior.dim <= MOST_JACOBIAN_DIM or not posterior.has_gradient
+        ) and not self._is_discrete.any()
         self.has_residuals = bool(self._residuals.size) and posterior.likelihood is not None and suits
 
     @property
@@ -56,7 +61,9 @@ class Climber:
 
     def climb(self, starts: Array, by_residuals: bool) -> Climbs:
         """Climb from each start, and from the best for as long as they need."""
-        dim = self._posterior.dim
+        dim, space = self._posterior.dim, self._posterior.unconstrained
+        if self._is_discrete.any():
+            starts = space.from_points(self._in_cells(space.to_points(starts)))
         steps = 25 + 3 * dim if by_residuals or not self._posterior.is_compiled else 50 + 5 * dim
         climbs = self._fit(starts, steps) if by_residuals else self._ascend(starts, None, steps)
         best = np.argsort(-climbs.values)[: np.clip(len(starts) // 6, 4, 12)]
@@ -65,12 +72,13 @@ class Climber:
         if (rows := best[climbs.unfinished[best]]).size:
             more = steps if self.has_residuals else LONGER * steps
             climbs[rows] = self._ascend(climbs.points[rows], climbs.roots[rows], more)
+        for row in best[:4] if self._is_discrete.any() else ():
+            self._step_integers(climbs, row, steps)
         return climbs
 
-    def climb_with(self, starts: Array, held: Array) -> Climbs:
+    def climb_with(self, starts: Array, held: Array, steps: int) -> Climbs:
         """Climb with the coordinates that `held` marks kept as they are."""
-        roots = np.tile(np.diag(0.1 * ~held), (len(starts), 1, 1))
-        return self._ascend(starts, roots, 50 + 5 * self._posterior.dim)
+        return self._ascend(starts, None, steps, held)
 
     def misfits(self, z: Array) -> bool:
         """Whether the residuals here are too large for their errors: χ² is five standard deviations high."""
@@ -79,17 +87,28 @@ class Climber:
         size = self._residuals.size
         return bool(np.square(self._terms(z[None])[0, 1:]).sum() > size + 5 * math.sqrt(2 * size))
 
-    def highest_point(self, candidates: Array) -> tuple[Array, float]:
-        """Polish the best few candidates, in the user's own parameters, and return the best point and its value."""
+    def highest_point(self, candidates: Array, function: BatchFunction | None = None) -> tuple[Array, float]:
+        """Polish the best few candidates, within the bounds, and return the best point and its value."""
         posterior, priors = self._posterior, self._posterior.priors
-        with posterior.exploring():
-            values = posterior.log_posterior(candidates)
-            order = np.argsort(-values)[: 4 if posterior.is_compiled else 2]
-            starts = candidates[order[values[order] >= values.max() - 3 - posterior.dim]]
-            steps = 60 + 4 * posterior.dim if posterior.is_compiled else 25 + 3 * posterior.dim
+        function, candidates = function or posterior.log_posterior, self._in_cells(candidates)
+        steps = 60 + 4 * posterior.dim if posterior.is_compiled else 25 + 3 * posterior.dim
+
+        def refit(starts: Array) -> tuple[Array, float]:
             return polish(
-                posterior.log_posterior, starts, priors.lower, priors.upper, priors.scale, steps=steps
+                function,
+                starts,
+                priors.lower,
+                priors.upper,
+                priors.scale,
+                steps=steps,
+                held=self._is_discrete,
             )
+
+        with posterior.exploring():
+            values = function(candidates)
+            order = np.argsort(-values)[: 4 if posterior.is_compiled else 2]
+            point, value = refit(candidates[order[values[order] >= values.max() - 3 - posterior.dim]])
+            return step_integers(function, self._in_cells(point), value, self._is_discrete, refit)
 
     def without_jacobian(self, z: Array) -> Array:
         """Move peaks towards the maxima in the user's parameters, which a thin valley can put far from them."""
@@ -97,10 +116,26 @@ class Climber:
             z = self._fit(z, 100, with_jacobian=False, tolerance=1e-7).points
         return self._posterior.unconstrained.to_points(z)
 
+    def _in_cells(self, points: Array) -> Array:
+        return np.where(self._is_discrete, np.round(points), points)
+
+    def _step_integers(self, climbs: Climbs, row: int, steps: int) -> None:
+        space = self._posterior.unconstrained
+
+        def refit(points: Array) -> tuple[Array, float]:
+            found = self._ascend(space.from_points(points), None, steps)
+            return space.to_points(found.points[np.argmax(found.values)]), float(found.values.max())
+
+        start = space.to_points(climbs.points[row])
+        point, climbs.values[row] = step_integers(
+            self._posterior.log_posterior, start, climbs.values[row], self._is_discrete, refit
+        )
+        climbs.points[row] = space.from_points(point)
+
     def _may_go_on(self) -> bool:
         return self.spent < self.budget
 
-    def _ascend(self, starts: Array, roots: Array | None, steps: int) -> Climbs:
+    def _ascend(self, starts: Array, roots: Array | None, steps: int, held: Any = False) -> Climbs:
         posterior, space = self._posterior, self._posterior.unconstrained
         uses_gradient = posterior.has_gradient and (
             posterior.dim > GRADIENT_ABOVE_DIM or not posterior.is_compiled
@@ -110,6 +145,7 @@ class Climber:
             space.log_density,
             starts,
             roots=roots,
+            held=self._is_discrete | held,
             steps=steps,
             tolerance=TOLERANCE,
             gradient=gradient,

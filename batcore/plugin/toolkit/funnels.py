@@ -29,7 +29,7 @@ def rungs(posterior: Posterior, rng: np.random.Generator, climber: Climber, top:
         _collapsed(posterior, top.center[None]),
         int(np.clip(most_peaks(posterior), FEWEST_RUNGS, MOST_RUNGS)),
     )
-    if not held.any() or held.all():
+    if not held.any() or held.all() or posterior.coordinates.is_discrete.any():
         return []
     ladder, spacing = np.linspace(HIGHEST, DEEPEST, count, retstep=True)
     starts, is_new = np.tile(top.center, (count, 1)), held
@@ -37,7 +37,7 @@ def rungs(posterior: Posterior, rng: np.random.Generator, climber: Climber, top:
     while is_new.any():
         for column in np.flatnonzero(is_new):
             starts[:, column] = rng.permutation(ladder) * np.sign(starts[:, column].sum())
-        climbs = climber.climb_with(starts, held)
+        climbs = climber.climb_with(starts, held, 50 + 5 * posterior.dim)
         is_new = _collapsed(posterior, climbs.points) & ~held
         held, starts = held | is_new, climbs.points
     function, across = (

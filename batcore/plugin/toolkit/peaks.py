@@ -69,7 +69,7 @@ def distinct_peaks(posterior: Posterior, climbs: Climbs, lines: Array) -> list[P
     while unclaimed.any() and len(peaks) < most_peaks(posterior):
         row = int(np.argmax(np.where(unclaimed, climbs.values, -np.inf)))
         center, top = climbs.points[row], float(climbs.values[row])
-        root = covariance_root(function, center, climbs.roots[row])
+        root = _root_at(posterior, center, climbs.roots[row])
         waiting = unclaimed.copy()
         unclaimed[row] = False
         # A climb that ended short of this top lies on its slope, with no dip on the way to it.
@@ -81,6 +81,32 @@ def distinct_peaks(posterior: Posterior, climbs: Climbs, lines: Array) -> list[P
         unclaimed[others[near]] = unclaimed[far[lowest >= climbs.values[far] - SAME_HEIGHT]] = False
         peaks.append(Peak(center, root, top, len(set(lines[waiting & ~unclaimed]))))
     return sorted(peaks, key=lambda peak: -peak.log_mass)
+
+
+def whole_widths(posterior: Posterior, point: Array) -> Array:
+    """For each whole number, the width of the Gaussian that falls as the posterior does at its neighbours."""
+    marked = posterior.coordinates.is_discrete
+    steps = np.eye(posterior.dim)[marked]
+    falls = posterior.log_posterior(point[None]) - posterior.log_posterior(
+        np.concatenate([point - steps, point + steps])
+    )
+    falls = np.abs(falls).reshape(2, -1).min(axis=0)
+    # A flat density over one cell has the width 0.29.
+    return np.clip((2 * falls + 1e-300) ** -0.5, 0.29, np.maximum(posterior.priors.scale[marked], 0.29))
+
+
+def _root_at(posterior: Posterior, center: Array, guess: Array) -> Array:
+    space, marked = posterior.unconstrained, posterior.coordinates.is_discrete
+    root = np.zeros_like(guess)
+    if not marked.all():
+        root[:, ~marked] = covariance_root(space.log_density, center, guess[:, ~marked])
+    if marked.any():
+        point = space.to_points(center)
+        cell = (space.from_points(point + 0.25 * marked) - space.from_points(point - 0.25 * marked))[
+            marked
+        ] * 2
+        root[marked, marked] = np.minimum(cell * whole_widths(posterior, point), 2)
+    return root
 
 
 def covariance_root(function: BatchFunction, center: Array, root: Array) -> Array:

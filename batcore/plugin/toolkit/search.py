@@ -73,6 +73,10 @@ def search(
             peaks = distinct_peaks(posterior, run.climbs, run.lines)
             top = max(peaks, key=lambda peak: peak.log_density)
             ladder = rungs(posterior, rng, Climber(posterior), top)
+            if posterior.coordinates.for_mode and posterior.coordinates.has_collapsed(
+                posterior.unconstrained.to_points(top.center)
+            ):
+                ladder = [top]
             if ladder or is_local or not run.goes_on(peaks, top):
                 spent = posterior.evaluations - before
                 return Survey(ladder or peaks, run.arrivals(top), spent, top if ladder else None)

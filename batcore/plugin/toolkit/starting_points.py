@@ -19,6 +19,9 @@ def wide_draws(posterior: Posterior, rng: np.random.Generator, n: int) -> Array:
     A flat prior from 1 to 1,000 puts 1 % of its draws below 10, but its author may think that as likely as any.
     """
     priors, points = posterior.priors, posterior.draw_prior(rng, n)
+    if posterior.coordinates.is_mapped:
+        # What was learnt of the coordinates must not narrow the search for what was missed.
+        points[::4] = posterior.coordinates.draw(rng, len(points[::4]))
     least, low, high, most = priors.from_normal(np.outer([-6.0, -3.0, 3.0, 6.0], np.ones(posterior.dim)))
     far = np.maximum(np.abs(low), np.abs(high))
     near = np.maximum(np.maximum(least, -most), 0)
