@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.util
 import inspect
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -68,7 +69,7 @@ class Backend:
         return list(inspect.signature(self.function).parameters.values())
 
     def missing(self) -> str | None:
-        """Say what must be installed, if anything, without importing it."""
+        """Say why it cannot be used, as far as that shows without importing its engine."""
         for module in self.engine:
             try:
                 found = importlib.util.find_spec(module.partition(".")[0])
@@ -76,6 +77,11 @@ class Backend:
                 found = None
             if found is None:
                 return f"{module} is not installed. {self._advice(module)}"
+        if self.engine and self.engine[0] in sys.modules:
+            try:
+                self.import_engine()
+            except BackendError as error:
+                return str(error)
         return None
 
     def import_engine(self) -> None:

@@ -96,6 +96,8 @@ def test_a_changed_engine_is_refused_and_the_others_stay(engine, change, reason,
     change(monkeypatch)
     with pytest.raises(bat.BackendError, match=f"(?i){engine} [0-9.]+ does not work as.*{reason}"):
         bat.sample(model(), engine)
+    assert set(ENGINES) - set(bat.backends().names("sampler")) == {engine}
+    assert reason in " ".join(str(bat.backends()).split())
     for other in set(ENGINES) - {engine}:
         assert registry().find("sampler", other).name == other
 
