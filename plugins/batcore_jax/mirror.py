@@ -163,7 +163,8 @@ class Mirror:
     def _fill(self, copy: Any, original: Any) -> Any:
         if isinstance(original, dict):
             for key, item in original.items():
-                copy[key] = self.of(item)
+                # Not by the subclass's own method, which may refuse, or change the item a second time.
+                dict.__setitem__(copy, key, self.of(item))
         elif isinstance(original, list | deque):
             copy.clear()
             copy.extend(map(self.of, original))

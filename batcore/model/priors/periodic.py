@@ -4,6 +4,7 @@ The free coordinate is the circle cut open at one place. Before a run that place
 so that no engine meets a seam.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from batcore.model.priors.base import SMALLEST, Prior, Size, from_normal, log_de
 from batcore.model.priors.flat import Uniform
 from batcore.model.priors.from_scipy import is_von_mises
 from batcore.model.priors.mapped import Map, Mapped, size_text, total
+from batcore.model.priors.tabulated import Custom
 from batcore.model.priors.vectors import separate_scalar
 from batcore.stats.types import Array
 
@@ -46,10 +48,13 @@ class Periodic(Mapped):
                 f"Periodic needs two finite numbers, lower < upper, but got {lower!r} and {upper!r}."
             ) from None
         self._shaping = None if prior is None else separate_scalar("Periodic", prior)
+        text = [repr(self._shaping)] if self._shaping else []
+        if self._shaping and is_von_mises(self._shaping):
+            self._shaping = _one_turn(prior, float(upper) - float(lower))
         parts = [
             f"{float(lower):.12g}",
             f"{float(upper):.12g}",
-            *([repr(self._shaping)] if self._shaping else []),
+            *text,
         ]
         super().__init__(
             _Circle(ends, self._shaping), f"Periodic({', '.join(parts + size_text(ends.shape))})"
@@ -72,6 +77,27 @@ class Periodic(Mapped):
         return np.interp(below, *self._table()[::-1])
 
 
+def _one_turn(distribution: Any, period: float) -> Prior:
+    """SciPy's von Mises density repeats for ever, with a whole unit of probability in each turn."""
+    given = {
+        "loc": 0.0,
+        "scale": 1.0,
+        **dict(zip(("kappa", "loc", "scale"), distribution.args, strict=False)),
+        **distribution.kwds,
+    }
+    if not math.isclose(2 * math.pi * given["scale"], period, rel_tol=1e-6):
+        raise ModelError(
+            f"This von Mises distribution has another period than {period:g}. Give it scale=period / (2π)."
+        )
+    return Custom(
+        functools.partial(_von_mises, **given), given["loc"] - period / 2, given["loc"] + period / 2
+    )
+
+
+def _von_mises(x: Any, kappa: float, loc: float, scale: float) -> Any:
+    return kappa * (np.cos((x - loc) / scale) - 1)
+
+
 class _Circle(Map):
     period: float
 
@@ -82,13 +108,6 @@ class _Circle(Map):
         if prior is None:
             return
         low, self._middle, high = prior.quantile([_LEFT_OVER, 0.5, 1 - _LEFT_OVER])
-        if is_von_mises(prior):
-            # SciPy's density repeats for ever, with one whole unit of probability in each turn.
-            low = high = self._middle
-            if not math.isclose(prior.cdf(low + self.period / 2) - prior.cdf(low), 0.5, abs_tol=1e-3):
-                raise ModelError(
-                    f"{prior!r} has another period than {self.period:g}. Give it scale=period / (2π)."
-                )
         turns = min(math.ceil(max(self._middle - low, high - self._middle) / self.period - 0.5), _MOST_TURNS)
         self._turns = self.period * np.arange(-turns, turns + 1)
         reach = self._turns[-1] + self.period / 2
