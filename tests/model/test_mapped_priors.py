@@ -12,6 +12,7 @@ import batcore as bat
 from batcore.model.coordinates import coordinates_of
 from batcore.model.model import parameters_of
 from batcore.plugin import Target
+from batcore.plugin.screening import prepare
 from prior_cases import CASES, assert_right
 
 
@@ -74,7 +75,7 @@ def with_parents(kind, **keywords):
 def test_each_prior_compiles_is_normalised_and_is_drawn_from(kind):
     """Weighted draws of the free coordinates, as an engine makes them, against the prior's own exact draws."""
     rng, model = np.random.default_rng(1), with_parents(kind, compile=True)
-    target, parameters = Target(model), parameters_of(model)
+    target, parameters = Target(prepare(model, learnt={})), parameters_of(model)
     free = target.draw_prior(rng, 40_000)
     weights = np.exp(target.log_likelihood(free))
     assert abs(weights.mean() - 1) < 4 * weights.std() / 200 + 1e-9 < 0.05

@@ -226,7 +226,7 @@ class Family(Dependable, Truncated):
         lower: Any = (
             np.maximum(settings["lower"], low) if "lower" in settings else low if low > -np.inf else None
         )
-        upper = (
+        upper: Any = (
             np.minimum(settings["upper"], high) if "upper" in settings else high if high < np.inf else None
         )
 
