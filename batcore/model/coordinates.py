@@ -199,14 +199,12 @@ class MappedCoordinates(Coordinates):
             if part.map:
                 arguments = part.map.evaluated(evaluate)
                 inner, of_learnt = self._inner(part, given, arguments)
-                own, of_map = part.map.forward(inner, *arguments)
+                own = part.map.forward(inner, *arguments)[0]
                 if corrects and self._needs_correction(part):
                     if self.for_mode:
                         wanted = part.map.log_density(own, *arguments)
-                    elif part.map.is_exact:
-                        wanted = total(log_density_inside(part.free, inner), inner) + of_learnt
                     else:
-                        wanted = part.map.log_density(own, *arguments) + of_map + of_learnt
+                        wanted = part.map.log_density_of_free(inner, *arguments) + of_learnt
                     correction = (
                         correction
                         + (wanted - total(log_density_inside(self.priors.priors[part.key], given), given))[0]

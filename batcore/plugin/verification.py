@@ -8,6 +8,7 @@ import numpy as np
 
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.term import Term
+from batcore.plugin.toolkit.peaks import HOPELESS_DEPTH
 from batcore.plugin.toolkit.starting_points import wide_draws
 from batcore.stats.ascent import ascend
 from batcore.stats.types import Array
@@ -43,20 +44,28 @@ def _holds(posterior: Posterior, term: Term, visited: Array) -> bool:
         * rng.standard_normal((n, z.shape[1]))
     )
     groups = space.to_points(rng.choice(z, n) + steps), wide_draws(posterior, rng, n)
-    holes = np.concatenate(
-        [posterior.nan_point.reshape(-1, posterior.dim), *(_holes(posterior, term, g) for g in groups)]
-    )
+    met = posterior.nan_point.reshape(-1, posterior.dim)
+    holes = np.concatenate([met, *(_holes(posterior, term, g) for g in groups)])
     values = term.box.values(holes, "all")
     if not np.isfinite(values).any():
         return True
 
     def log_density(z: Array) -> Array:
-        return np.nan_to_num(term.box.values(space.to_points(z), "all"), nan=-np.inf, neginf=-np.inf)
+        """The posterior by the user's own functions."""
+        points = space.to_points(z)
+        total = posterior.priors.log_density(points) + space.transform(z)[1]
+        for each in posterior.terms:
+            total[total > -np.inf] += each.box.values(points[total > -np.inf], "all")
+        return np.where(total < np.inf, total, -np.inf)
 
-    # An underflow far down a slope is harmless, unless the slope leads to a peak within the hole.
-    holes = holes[np.isfinite(values)][np.argsort(-values[np.isfinite(values)])]
-    climbed = ascend(log_density, space.from_points(holes[:2]), steps=30, tolerance=0.1).points
-    return term.check(np.concatenate([visited[:4], holes, space.to_points(climbed)]), "all", 1e-6)
+    # A hole far down a slope is harmless, unless the slope leads to a peak within it.
+    found = space.from_points(holes[np.isfinite(values)])
+    heights = log_density(found)
+    climbs = ascend(log_density, found[np.argsort(-heights)[:2]], steps=30, tolerance=0.1)
+    found, heights = np.concatenate([found, climbs.points]), np.concatenate([heights, climbs.values])
+    matters = heights > log_density(z[:4]).min() - HOPELESS_DEPTH
+    # A NaN that the run has met is compared wherever it lies, since the verdict would blame it on the user.
+    return term.check(np.concatenate([met, space.to_points(found[matters])]), "all", 1e-6)
 
 
 def _holes(posterior: Posterior, term: Term, points: Array) -> Array:

@@ -184,6 +184,13 @@ def test_the_mode_is_in_the_users_parameters_with_no_jacobian(name, backend):
         assert error is None or mode.errors[parameter] == pytest.approx(error, rel=0.03)
 
 
+@pytest.mark.parametrize("prior", [bat.Beta("s", "s"), bat.Gamma("s", 1)], ids=repr)
+def test_a_small_shape_keeps_the_mass_that_is_nearer_to_an_end_than_a_float_can_tell(prior):
+    target = Target(bat.Model(lambda x: 0 * x, {"s": (0.001, 0.05), "x": prior}, compile=True))
+    weights = np.exp(target.log_likelihood(target.draw_prior(np.random.default_rng(1), 40_000)))
+    assert abs(weights.mean() - 1) < 4 * weights.std() / 200 < 0.05
+
+
 def test_a_hierarchy_without_a_maximum_says_so():
     model = CASES["hierarchy"].model()
     with pytest.warns(bat.ConvergenceWarning, match="no maximum"):

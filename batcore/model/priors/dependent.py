@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import ModelError
-from batcore.model.priors.base import Conditional, Family, Prior, from_normal, traits_of
-from batcore.model.priors.families import Cauchy, Logistic, LogNormal, Normal, StudentT
+from batcore.model.priors.base import SMALLEST, Conditional, Family, Prior, from_normal, traits_of
+from batcore.model.priors.families import Beta, Cauchy, Gamma, Logistic, LogNormal, Normal, StudentT
 from batcore.model.priors.flat import LogUniform, Uniform
 from batcore.model.priors.mapped import (
     Map,
@@ -46,7 +46,10 @@ class Dependent(Mapped):
                 for n, v in settings.items()
                 if n not in ("lower", "upper") or is_open(v) or np.isfinite(v).any()
             }
-        map = (Shifted if issubclass(kind, Family) else Between)(kind, settings)
+        is_uncut_gamma = kind in (Gamma, Beta) and len(settings) == 2
+        map = (OfLogGammas if is_uncut_gamma else Shifted if issubclass(kind, Family) else Between)(
+            kind, settings
+        )
         map.shape = () if size is None else np.broadcast_shapes(size)
         parts = [
             f"{name}=" * (isinstance(map, Shifted) and name in ("lower", "upper")) + argument_text(value)
@@ -161,3 +164,38 @@ class Shifted(_OfElements):
 
     def _conditional(self, arguments: tuple[Any, ...]) -> Conditional:
         return traits_of(self.kind).conditional(dict(zip(self.arguments, arguments, strict=True)))
+
+
+class OfLogGammas(Shifted):
+    """`Gamma` or `Beta` without a cut, in terms of the logarithm or the logit, whose mean and width are known.
+
+    A small shape puts much of the mass nearer to an end than a float can tell, so the density is worked out from
+    the coordinate, and not from the value.
+    """
+
+    def stretch(self, *arguments: Any) -> Stretch:
+        from scipy.special import digamma
+
+        a, b = self._usable(arguments)
+        if self.kind is Gamma:
+            return Stretch(digamma(a) + np.log(b), np.sqrt(1 + a) / a, 0.0)
+        return Stretch(digamma(a) - digamma(b), np.sqrt((1 + a) / a**2 + (1 + b) / b**2), 0.0, 1.0)
+
+    def forward(self, free: Any, *arguments: Any) -> tuple[Any, Any]:
+        values, log_jacobian = super().forward(free, *arguments)
+        return np.clip(values, SMALLEST, np.inf if self.kind is Gamma else 1 - 2**-53), log_jacobian
+
+    def log_density_of_free(self, free: Any, *arguments: Any) -> Any:
+        from scipy.special import betaln, gammaln
+
+        (a, b), stretch = self._usable(arguments), self.stretch(*arguments)
+        t = stretch.location + stretch.scale * free
+        if self.kind is Gamma:
+            logs = a * (t - np.log(b)) - np.exp(np.minimum(t, 700)) / b - gammaln(a)
+        else:
+            logs = -a * np.logaddexp(0, -t) - b * np.logaddexp(0, t) - betaln(a, b)
+        return total(logs + np.log(stretch.scale), free)
+
+    def _usable(self, arguments: tuple[Any, ...]) -> list[Any]:
+        """A parent at the very end of its range gives a shape whose square is 0."""
+        return [np.maximum(argument, 1e-100) for argument in arguments]

@@ -12,7 +12,7 @@ import numpy as np
 
 from batcore.errors import ModelError
 from batcore.model.arguments import arguments_of, function_name
-from batcore.model.priors.base import Prior, as_numbers, from_normal, short
+from batcore.model.priors.base import Prior, as_numbers, from_normal, log_density_inside, short
 from batcore.stats.types import Array
 from batcore.terminal import encodable
 
@@ -58,6 +58,13 @@ class Map:
     def log_density(self, values: Any, *arguments: Any) -> Any:
         """For each point, at values that the prior allows."""
         raise NotImplementedError
+
+    def log_density_of_free(self, free: Any, *arguments: Any) -> Any:
+        """The density that the free coordinates must have for the values to follow this prior."""
+        if self.is_exact:
+            return total(log_density_inside(self.free, free), free)
+        values, log_jacobian = self.forward(free, *arguments)
+        return self.log_density(values, *arguments) + log_jacobian
 
     def allows(self, values: Array, *arguments: Any) -> Any:
         """For each point, whether values within the ranges meet the prior's further conditions."""
