@@ -84,16 +84,17 @@ def _outweighed(
 ) -> list[Finding]:
     """A peak that holds more than all that the chains cover can."""
     flat = z.reshape(-1, posterior.dim)
-    # The draws' own singular values keep the digits that a thin valley's covariance would lose.
-    widths = np.linalg.svd((flat - flat.mean(axis=0)) / math.sqrt(len(flat)), compute_uv=False)
     # Few draws in many dimensions underestimate a volume. Each coordinate's own spread never does.
-    is_ample = mean_ess(log_density) > 10 * posterior.dim**2
+    widths = flat.std(axis=0)
+    if mean_ess(log_density) > 10 * posterior.dim**2:
+        # The draws' own singular values keep the digits that a thin valley's covariance would lose.
+        widths = np.linalg.svd((flat - flat.mean(axis=0)) / math.sqrt(len(flat)), compute_uv=False)
     with np.errstate(divide="ignore"):
-        entropy = np.log(math.sqrt(2 * math.pi * math.e) * (widths if is_ample else flat.std(axis=0))).sum()
+        entropy = np.log(math.sqrt(2 * math.pi * math.e) * widths).sum()
     most = log_density.mean() + entropy + SURE_MARGIN
     for peak in peaks[:3]:
-        is_visited = _distances(peak, flat).min() < 10 + 3 * posterior.dim
-        if peak.log_mass > most and not is_visited and least_log_mass(posterior, rng, peak) > most:
+        is_missed = peak.log_mass > most and _distances(peak, flat).min() >= 10 + 3 * posterior.dim
+        if is_missed and least_log_mass(posterior, rng, peak) > most:
             where = posterior.layout.describe(posterior.unconstrained.to_points(peak.center), digits=4)
             return [
                 problem(

@@ -14,20 +14,20 @@ from batcore.plugin.registry import registry
 from batcore.plugin.screening import without_data
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
+from batcore.run.nested_mass import nested_mass
 from batcore.run.seeds import PRIOR_MASS, stream
+
+# Importance sampling from one mixture is the more precise up to the first of these, and hopeless beyond the second.
+FEW_DIM, MOST_IMPORTANCE_DIM = 12, 100
+# In between it is tried if the nested estimate has a larger error than this.
+GOOD_ERROR = 0.05
 
 
 def as_evidence(
     posterior: Posterior, integral: Integral, seed: int, info: Mapping[str, Any], problems: list[str]
 ) -> Evidence:
     """Divide an integral by the prior mass that the joint term leaves."""
-    mass = Integral(0.0, 0.0)
-    if not posterior.parameters.is_normalised:
-        mass = (
-            registry()
-            .find("integrator", "importance")
-            .function(Target(without_data(posterior)), stream(seed, PRIOR_MASS))
-        )
+    mass = Integral(0.0, 0.0) if posterior.parameters.is_normalised else _mass(without_data(posterior), seed)
     of_mass = [f"In the integral of log_prior: {problem}" for problem in mass.problems]
     return Evidence(
         integral.log_evidence - mass.log_evidence,
@@ -37,6 +37,15 @@ def as_evidence(
         posterior.model.name,
         info,
     )
+
+
+def _mass(prior: Posterior, seed: int) -> Integral:
+    nested = nested_mass(prior, stream(seed, PRIOR_MASS)) if prior.dim > FEW_DIM else None
+    if nested and (nested.error < GOOD_ERROR or prior.dim > MOST_IMPORTANCE_DIM):
+        return nested
+    if prior.dim > MOST_IMPORTANCE_DIM and not prior.has_gradient:
+        return Integral(0.0, math.inf, [f"In {prior.dim} dimensions its mass cannot be had without a gradient."])
+    return registry().find("integrator", "importance").function(Target(prior), stream(seed, PRIOR_MASS))
 
 
 def analytic_evidence(model: Model) -> Evidence | None:

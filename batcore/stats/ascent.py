@@ -18,9 +18,9 @@ from batcore.stats.derivatives import BatchFunction
 from batcore.stats.types import Array
 
 # A climb that met an impossible point this few steps before its end is taken to have ended against a wall.
-_WALL_MEMORY = 8
+WALL_MEMORY = 8
 # The lengths that are tried for each move, as multiples of the expected best.
-_LENGTHS = np.array([2.5, 1.0, 0.3])
+LENGTHS = np.array([2.5, 1.0, 0.3])
 # The most by which one measurement of the curvature may stretch or shrink a column.
 _MOST_RESCALING = 3.0
 # A whole number is moved by 1, 2, 4 and so on, so that a wide range takes few moves.
@@ -65,12 +65,12 @@ def ascend(
     (n, dim), points = starts.shape, starts.copy()
     values = function(points)
     active = np.isfinite(values)
-    calm, since_wall, fraction = np.zeros(n, dtype=int), np.full(n, steps + _WALL_MEMORY), np.ones(n)
+    calm, since_wall, fraction = np.zeros(n, dtype=int), np.full(n, steps + WALL_MEMORY), np.ones(n)
     slopes = np.zeros((n, dim))
 
     def probe(rows: Array, roots: Array) -> tuple[Array, Array]:
         if gradient:
-            return np.vecmat(_finite(gradient(points[rows])), roots), np.ones((len(rows), dim))
+            return np.vecmat(finite(gradient(points[rows])), roots), np.ones((len(rows), dim))
         # A large value has a large rounding error, which a longer step outweighs.
         step = math.sqrt(tolerance) / 4 + 1e-6 * np.sqrt(np.abs(values[rows]))
         return _differences(function, points[rows], values[rows], roots, step)
@@ -90,8 +90,8 @@ def ascend(
                 break
             here, reach = points[rows], 2 + np.abs(points[rows])
             move = np.matvec(roots[rows], slopes[rows])
-            share = fraction[rows] / np.maximum(_LENGTHS[0] * (np.abs(move) / reach).max(axis=1), 1)
-            tried = here[:, None] + _finite(share[:, None, None] * _LENGTHS[:, None] * move[:, None])
+            share = fraction[rows] / np.maximum(LENGTHS[0] * (np.abs(move) / reach).max(axis=1), 1)
+            tried = here[:, None] + finite(share[:, None, None] * LENGTHS[:, None] * move[:, None])
             found = function(tried.reshape(-1, dim)).reshape(len(rows), -1)
             best, top = found.argmax(axis=1), found.max(axis=1)
             gain, expected = top - values[rows], share * np.square(slopes[rows]).sum(axis=1)
@@ -104,7 +104,7 @@ def ascend(
             points[moved], values[moved] = tried[better, best[better]], top[better]
             if not (kept := better & active[rows]).any():
                 continue
-            moved, taken = rows[kept], (share * _LENGTHS[best])[kept, None] * slopes[rows[kept]]
+            moved, taken = rows[kept], (share * LENGTHS[best])[kept, None] * slopes[rows[kept]]
             new_slopes, bends = probe(moved, roots[moved])
             scales = np.where(bends > 0, np.clip(bends**-0.5, 1 / _MOST_RESCALING, _MOST_RESCALING), 1.0)
             root, slope = _updated(
@@ -119,7 +119,7 @@ def ascend(
             roots[moved], slopes[moved] = root * scales[:, None], slope * scales
             # While a column is far too short, small gains say nothing.
             calm[moved[(grows & (scales == 1)).any(axis=1)]] = 0
-    return Climbs(points, values, roots, since_wall < _WALL_MEMORY, active)
+    return Climbs(points, values, roots, since_wall < WALL_MEMORY, active)
 
 
 def polish(
@@ -133,7 +133,7 @@ def polish(
     held: Any = False,
 ) -> tuple[Array, float]:
     """Return the highest maximum that the starts lead to within the bounds, and its value."""
-    unfold, folded = _fold(starts, lower, upper, scale)
+    unfold, _, folded = fold(starts, lower, upper, scale)
 
     def folded_function(t: Array) -> Array:
         return function(unfold(t))
@@ -184,7 +184,7 @@ def snap_to_bounds(
     return point, value
 
 
-def _finite(values: Array) -> Array:
+def finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
@@ -196,11 +196,11 @@ def _differences(
     lengths = np.abs(roots).max(axis=1)
     # Short enough to be local, and long enough to move the point.
     shortest = 1e-13 * np.abs(points).max(axis=1, keepdims=True, initial=1e-100)
-    steps = _finite(np.clip(steps[:, None] * lengths, shortest, 1e-3) / lengths) + (lengths == 0)
+    steps = finite(np.clip(steps[:, None] * lengths, shortest, 1e-3) / lengths) + (lengths == 0)
     moves = roots.mT * steps[:, :, None]
     sides = points[:, None] + np.stack([-moves, moves])
     rises = function(sides.reshape(-1, dim)).reshape(2, n, dim) - values[:, None]
-    possible, rises = np.isfinite(rises), _finite(rises)
+    possible, rises = np.isfinite(rises), finite(rises)
     slopes = (rises[1] - rises[0]) / (steps * np.maximum(possible.sum(axis=0), 1))
     return slopes, np.where(possible.all(axis=0), -rises.sum(axis=0) / steps**2, 0)
 
@@ -211,13 +211,16 @@ def _updated(roots: Array, move: Array, fall: Array, slopes: Array) -> tuple[Arr
     Where the density curves upwards it has no answer, and longer steps are tried.
     """
     bend, square = np.vecdot(move, fall)[:, None], np.vecdot(move, move)[:, None]
-    change = _finite(np.where(bend > 0, move / np.sqrt(square) / np.sqrt(bend) - fall / bend, move / square))
+    change = finite(np.where(bend > 0, move / np.sqrt(square) / np.sqrt(bend) - fall / bend, move / square))
     roots = roots + np.matvec(roots, move)[:, :, None] * change[:, None]
-    return _finite(roots), _finite(slopes + change * np.vecdot(move, slopes)[:, None])
+    return finite(roots), finite(slopes + change * np.vecdot(move, slopes)[:, None])
 
 
-def _fold(points: Array, lower: Array, upper: Array, scale: Array) -> tuple[Callable[[Array], Array], Array]:
-    """Coordinates without bounds in which a maximum on a bound is an ordinary one, as Minuit's are."""
+def fold(points: Array, lower: Array, upper: Array, scale: Array) -> tuple[BatchFunction, BatchFunction, Array]:
+    """Coordinates without bounds in which a maximum on a bound is an ordinary one, as Minuit's are.
+
+    Returns the map from them, its derivative, and the coordinates of the points.
+    """
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     both, neither = has_lower & has_upper, ~has_lower & ~has_upper
     origin = np.where(has_lower, lower, np.where(has_upper, upper, points[0]))
@@ -226,9 +229,12 @@ def _fold(points: Array, lower: Array, upper: Array, scale: Array) -> tuple[Call
     def unfold(t: Array) -> Array:
         return np.clip(origin + unit * np.where(neither, t, np.where(both, np.sin(t), t) ** 2), lower, upper)
 
+    def slopes(t: Array) -> Array:
+        return unit * np.where(neither, 1, np.where(both, np.sin(2 * t), 2 * t))
+
     reach = (points - origin) / unit
     root = np.sqrt(np.maximum(reach, 1e-24))
-    return unfold, np.where(neither, reach, np.where(both, np.arcsin(np.minimum(root, 1 - 1e-14)), root))
+    return unfold, slopes, np.where(neither, reach, np.where(both, np.arcsin(np.minimum(root, 1 - 1e-14)), root))
 
 
 def _slide(function: BatchFunction, start: Array, steps: int) -> Array:

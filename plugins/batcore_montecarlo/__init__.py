@@ -1,9 +1,10 @@
-"""The integrators: the paper's two kinds of Monte Carlo, VEGAS, cubature and Laplace's approximation."""
+"""The integrators: the paper's two kinds of Monte Carlo, bridge sampling, VEGAS, cubature and Laplace's approximation."""
 
 from collections.abc import Callable
 from typing import Any
 
 from batcore.plugin import hookimpl
+from batcore_montecarlo.bridge import bridge
 from batcore_montecarlo.cube import cubature, vegas
 from batcore_montecarlo.importance import importance
 from batcore_montecarlo.laplace import laplace
@@ -12,4 +13,4 @@ from batcore_montecarlo.mean import mean
 
 @hookimpl
 def batcore_integrators() -> dict[str, Callable[..., Any]]:
-    return {"importance": importance, "mean": mean, "cubature": cubature, "vegas": vegas, "laplace": laplace}
+    return {"importance": importance, "mean": mean, "cubature": cubature, "vegas": vegas, "laplace": laplace, "bridge": bridge}

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.mcmc.metrics import default_metric
 
 from batcore.plugin import Array, CompileError, Target
 from batcore_nuts.keys import SPLITMIX
@@ -39,7 +40,7 @@ class Kernel:
         self._tune = dual_averaging_adaptation(target_accept)[1]
         ones = np.ones(target.dim)
         with jax.enable_x64(True):
-            example = (ones, self.tuner(1.0), self.padded(Metric.diagonal(ones)), 0, 0, True)
+            example = (ones, self.tuner(1.0), self.padded(Metric.diagonal(ones)), 0, 0, True, 1.0)
             try:
                 lowered = jax.jit(self._traced_advance).lower(*example)
             except (TypeError, ValueError, NotImplementedError) as error:
@@ -64,11 +65,14 @@ class Kernel:
             return jax.device_put((metric.scales, tables, used))
 
     def advance(
-        self, z: Array, tuner: Array, metric: Any, seed: int, length: int, tunes: bool
+        self, z: Array, tuner: Array, metric: Any, seed: int, length: int, tunes: bool, reach: float
     ) -> tuple[Array, Array, Array, Array]:
-        """Return the steps from `z` and the gradients, both in the metric's units; their `FIGURES`; and the tuner."""
+        """Return the steps from `z` and the gradients, both in the metric's units; their `FIGURES`; and the tuner.
+
+        A trajectory also ends once it has gone as far as `reach` steps in a straight line.
+        """
         with jax.enable_x64(True):
-            tuner, rows = jax.device_get(self._compiled.result()(z, tuner, metric, seed, length, tunes))
+            tuner, rows = jax.device_get(self._compiled.result()(z, tuner, metric, seed, length, tunes, reach))
         steps, gradients, figures = np.split(rows[:length], [len(z), 2 * len(z)], axis=1)
         return steps, gradients, figures, tuner
 
@@ -77,7 +81,7 @@ class Kernel:
         point, log_jacobian = self._target.unconstrained.transform(z)
         return self._target.compiled.log_posterior(point) + log_jacobian
 
-    def _traced_advance(self, z: Any, tuner: Any, metric: Any, seed: Any, length: Any, tunes: Any) -> Any:
+    def _traced_advance(self, z: Any, tuner: Any, metric: Any, seed: Any, length: Any, tunes: Any, reach: Any) -> Any:
         scales, tables, used = metric
 
         def stretched(w: Any) -> Any:
@@ -96,22 +100,27 @@ class Kernel:
             return value, stretched(scales * gradient)
 
         log_density, key = _with_gradient(in_units), jax.random.key(seed, impl=SPLITMIX)
-        transition = blackjax.nuts.build_kernel()
+        transition, plain = blackjax.nuts.build_kernel(), default_metric(jnp.ones(len(z)))
+
+        def ends(left: Any, right: Any, total: Any) -> Any:
+            return plain.check_turning(left, right, total) | (total @ total > reach**2 * len(z))
+
+        unit = plain._replace(check_turning=ends)
 
         def step(index: Any, carried: Any) -> Any:
             state, tuner, rows = carried
             size = jnp.exp(jnp.where(tunes, tuner[0], tuner[1]))
             state, info = transition(
-                jax.random.fold_in(key, index), state, log_density, size, jnp.ones(len(z)), self._depth
+                jax.random.fold_in(key, index), state, log_density, size, unit, self._depth
             )
             tuned = jnp.stack(self._tune(DualAveragingAdaptationState(*tuner), info.acceptance_rate))
             # A trajectory that meets a wall ends there, which BlackJAX calls a divergence. That one biases nothing.
-            ends = jnp.stack(
+            last = jnp.stack(
                 [info.trajectory_leftmost_state.logdensity, info.trajectory_rightmost_state.logdensity]
             )
-            met_wall = ~jnp.isfinite(ends).all()
+            met_wall = ~jnp.isfinite(last).all()
             figures = [state.logdensity, info.energy, info.num_integration_steps, info.acceptance_rate, size]
-            figures += [info.is_divergent & ~met_wall, met_wall, jnp.isnan(ends).any()]
+            figures += [info.is_divergent & ~met_wall, met_wall, jnp.isnan(last).any()]
             row = jnp.concatenate([state.position, state.logdensity_grad, jnp.array(figures, float)])
             return state, jnp.where(tunes, tuned, tuner), rows.at[index].set(row)
 

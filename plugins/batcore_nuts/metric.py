@@ -12,7 +12,7 @@ import numpy as np
 from batcore.plugin import Array
 
 # Each direction that is fitted takes this many draws. With fewer, the fit is mostly noise.
-DRAWS_FOR_A_DIRECTION = 1.5
+DRAWS_FOR_A_DIRECTION = 1.2
 # In many dimensions, a direction whose width is within this factor of 1 is not worth its cost in every step.
 CLOSE_ENOUGH = 1.5
 # In up to this many, all directions together cost next to nothing.
@@ -60,19 +60,30 @@ def learn(draws: Array, gradients: Array, earlier: Metric) -> Metric:
         spread, slope = x.std(axis=0), g.std(axis=0)
         scales = np.sqrt(spread / np.maximum(slope, 1e-3 / spread))
     directions = min(int(count / DRAWS_FOR_A_DIRECTION), MOST_DIRECTIONS)
-    if directions < 2 or not np.all((scales > 0) & (scales < np.inf)):
+    if directions < min(dim, 4) or not np.all((scales > 0) & (scales < np.inf)):
         return earlier
-    x, g = x / scales, g * scales
     basis = np.eye(dim)
     if directions < dim:
-        basis = np.linalg.qr(np.hstack([_widest(each, directions // 2) for each in (x, g)])).Q
-    x, g = x @ basis, g @ basis
+        scales = _of_bulk(x / scales, g * scales, min(directions // 4, FEW_DIM)) * scales
+        basis = _basis(x / scales, g * scales, directions // 2)
+    x, g = x / scales @ basis, g * scales @ basis
     of_draws, of_gradients = x.T @ x, g.T @ g
     root, inverse_root = _powers(of_gradients, 0.5, -0.5)
     variances, axes = np.linalg.eigh(inverse_root @ _powers(root @ of_draws @ root, 0.5)[0] @ inverse_root)
     stretches = np.sqrt(np.maximum(variances, RESOLUTION * variances[-1]))
     kept = (np.abs(np.log(stretches)) > np.log(CLOSE_ENOUGH)) | (dim <= FEW_DIM)
     return Metric(scales, (basis @ axes[:, kept]).T, stretches[kept])
+
+
+def _of_bulk(x: Array, g: Array, count: int) -> Array:
+    """Correct the scales for the few directions that dominate every coordinate's spread, and get axes of their own."""
+    basis = _basis(x, g, count)
+    spread, slope = ((each - each @ basis @ basis.T).var(axis=0) + 1e-3 * each.var(axis=0) for each in (x, g))
+    return (spread / np.maximum(slope, 1e-3 * spread)) ** 0.25
+
+
+def _basis(x: Array, g: Array, count: int) -> Array:
+    return np.linalg.qr(np.hstack([_widest(x, count), _widest(g, count)])).Q
 
 
 def _widest(rows: Array, count: int) -> Array:

@@ -30,6 +30,8 @@ from batcore_nuts.metric import FEW_DIM, Metric, learn
 # The metric is last refitted after this share of the warm-up. The rest tunes the step size to it.
 LEARNING_SHARE = 0.8
 FIRST_WINDOW, WINDOW_GROWTH = 8, 1.5
+# Early in the warm-up a trajectory ends after about this many steps: gradients teach the metric without long ones.
+EARLY_SHARE, EARLY_REACH = 0.2, 24.0
 FIRST_STEP_SIZE = 0.25
 # Chains that start from the prior are drawn this far towards its middle, since its tails may be absurd.
 SHRINKAGE = 0.5
@@ -68,6 +70,7 @@ def nuts(
     if not positive_number("target_accept", target_accept) < 1:
         raise InputError(f"target_accept must be below 1, but is {target_accept!r}.")
     warmup, depth = whole_number("warmup", warmup, 0), whole_number("max_tree_depth", max_tree_depth)
+    target.require_continuous("The backend 'nuts', which follows gradients,")
     if target.compiled is None:
         raise CompileError(
             '"nuts" needs a model that compiles, and a part of this one is a black box. '
@@ -83,7 +86,8 @@ def nuts(
             length = min(
                 done // 2 + FIRST_WINDOW, LONGEST_BLOCK, *(n - done for n in (*refits, warmup) if n > done)
             )
-            z, gradients, figures = _advance(kernel, threads, rng, run, length, is_warmup)
+            reach = EARLY_REACH if done < EARLY_SHARE * warmup else np.inf
+            z, gradients, figures = _advance(kernel, threads, rng, run, length, is_warmup, reach)
             target.count(figures["n_steps"].sum() + chains, figures.pop("nans").sum())
             if refits and done < refits[-1]:
                 _remember(run, z, gradients)
@@ -143,7 +147,7 @@ def _begin(
 
 
 def _advance(
-    kernel: Any, threads: Executor, rng: np.random.Generator, run: dict[str, Any], length: int, tunes: bool
+    kernel: Any, threads: Executor, rng: np.random.Generator, run: dict[str, Any], length: int, tunes: bool, reach: float
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Move all chains, each in a thread. Return their points, gradients and figures."""
     from batcore_nuts.kernel import FIGURES
@@ -152,7 +156,7 @@ def _advance(
     padded, seeds = [kernel.padded(metric) for metric in metrics], rng.integers(2**63, size=len(run["z"]))
 
     def advance(z: Array, tuner: Array, group: int, seed: int) -> tuple[Array, ...]:
-        steps, gradients, *rest = kernel.advance(z, tuner, padded[group], int(seed), length, tunes)
+        steps, gradients, *rest = kernel.advance(z, tuner, padded[group], int(seed), length, tunes, reach)
         return z + metrics[group].moves(steps), metrics[group].slopes(gradients), *rest
 
     with threadpool_limits(1, "blas"):

@@ -12,6 +12,7 @@ from batcore.plugin.term import Term
 from batcore.stats import least_squares
 from batcore.stats.ascent import Climbs, ascend, polish, step_integers
 from batcore.stats.derivatives import BatchFunction
+from batcore.stats.limited_ascent import ascend_limited, polish_limited
 from batcore.stats.types import Array
 
 # A climb ends with this much left to gain: a sixteenth of a standard deviation from its top.
@@ -26,6 +27,15 @@ MOST_NUMBERS = 4_000_000
 RESIDUALS_COST = 40
 # The best climbs that ran out of steps, as in a thin curved valley, go on for up to this many times as long.
 LONGER = 8
+# In more dimensions than this, updating a whole matrix at each step costs more than the steps that it saves.
+MOST_DENSE_DIM = 64
+# A climb without that matrix has this many steps. One that needs more is, as a rule, going down a funnel's neck.
+LIMITED_STEPS = 300
+
+
+def is_large(posterior: Posterior) -> bool:
+    """Whether climbs and curvatures go by gradients alone."""
+    return posterior.dim > MOST_DENSE_DIM and posterior.has_gradient and not posterior.coordinates.is_discrete.any()
 
 
 class Climber:
@@ -69,7 +79,7 @@ class Climber:
         best = np.argsort(-climbs.values)[: np.clip(len(starts) // 6, 4, 12)]
         if self.has_residuals and (rows := best[climbs.unfinished[best]]).size:
             climbs[rows] = self._fit(climbs.points[rows], LONGER * steps)
-        if (rows := best[climbs.unfinished[best]]).size:
+        if (rows := best[climbs.unfinished[best]]).size and not is_large(self._posterior):
             more = steps if self.has_residuals else LONGER * steps
             climbs[rows] = self._ascend(climbs.points[rows], climbs.roots[rows], more)
         for row in best[:4] if self._is_discrete.any() else ():
@@ -94,6 +104,9 @@ class Climber:
         steps = 60 + 4 * posterior.dim if posterior.is_compiled else 25 + 3 * posterior.dim
 
         def refit(starts: Array) -> tuple[Array, float]:
+            if is_large(posterior):
+                gradient, ranges = self._gradient_of(function, starts[0]), (priors.lower, priors.upper, priors.scale)
+                return polish_limited(function, gradient, starts, *ranges, steps=2 * LIMITED_STEPS)
             return polish(
                 function,
                 starts,
@@ -137,6 +150,11 @@ class Climber:
 
     def _ascend(self, starts: Array, roots: Array | None, steps: int, held: Any = False) -> Climbs:
         posterior, space = self._posterior, self._posterior.unconstrained
+        if is_large(posterior):
+            return ascend_limited(
+                space.log_density, space.gradient, starts, steps=LIMITED_STEPS, tolerance=TOLERANCE, held=held,
+                may_go_on=self._may_go_on,
+            )
         uses_gradient = posterior.has_gradient and (
             posterior.dim > GRADIENT_ABOVE_DIM or not posterior.is_compiled
         )
@@ -151,6 +169,29 @@ class Climber:
             gradient=gradient,
             may_go_on=self._may_go_on,
         )
+
+    def _gradient_of(self, function: BatchFunction, start: Array) -> BatchFunction:
+        """It may differ from the log-posterior by a Jacobian. As a rule, few coordinates change that."""
+        posterior, priors = self._posterior, self._posterior.priors
+        steps = 1e-6 * priors.scale
+
+        def rest(points: Array) -> Array:
+            return function(points) - posterior.log_posterior(points)
+
+        shifted = start + np.diag(np.where(start + 1e3 * steps < priors.upper, 1e3, -1e3) * steps)
+        with np.errstate(invalid="ignore"):
+            columns = np.flatnonzero(np.abs(rest(shifted) - rest(start[None])) > 1e-9)
+        moves = np.diag(steps)[columns]
+
+        def gradient(points: Array) -> Array:
+            slopes = posterior.gradient(points)
+            if columns.size:
+                sides = rest((points[:, None, None] + np.stack([-moves, moves])).reshape(-1, posterior.dim))
+                rises = np.diff(sides.reshape(len(points), 2, -1), axis=1)[:, 0]
+                slopes[:, columns] += rises / (2 * steps[columns])
+            return slopes
+
+        return gradient
 
     def _fit(
         self, starts: Array, steps: int, with_jacobian: bool = True, tolerance: float = TOLERANCE

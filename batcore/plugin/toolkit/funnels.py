@@ -40,14 +40,11 @@ def rungs(posterior: Posterior, rng: np.random.Generator, climber: Climber, top:
         climbs = climber.climb_with(starts, held, 50 + 5 * posterior.dim)
         is_new = _collapsed(posterior, climbs.points) & ~held
         held, starts = held | is_new, climbs.points
-    function, across = (
-        posterior.unconstrained.log_density,
-        np.eye(posterior.dim)[:, held] * spacing / math.sqrt(2 * math.pi),
-    )
+    across = np.eye(posterior.dim)[:, held] * spacing / math.sqrt(2 * math.pi)
     peaks = [
         Peak(
             center,
-            np.hstack([across, covariance_root(function, center, root[:, ~held])]),
+            np.hstack([across, covariance_root(posterior, center, root[:, ~held])]),
             float(value),
             count,
         )

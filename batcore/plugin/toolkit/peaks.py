@@ -5,12 +5,15 @@ Two ends belong to one peak if there is no valley on the straight line between t
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from batcore.plugin.posterior import Posterior
+from batcore.plugin.toolkit.climbing import is_large
 from batcore.stats.ascent import Climbs
 from batcore.stats.derivatives import BatchFunction, curvature
+from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
 
 # The evaluations that may go into the peaks' curvatures, each of which takes dim² of them; by whether compiled.
@@ -51,7 +54,7 @@ class Peak:
     log_density: float
     climbs: int = 1
 
-    @property
+    @cached_property
     def log_mass(self) -> float:
         """Laplace's estimate of this peak's part of the evidence."""
         return self.log_density + float(np.linalg.slogdet(np.sqrt(2 * np.pi) * self.root)[1])
@@ -74,7 +77,9 @@ def distinct_peaks(posterior: Posterior, climbs: Climbs, lines: Array) -> list[P
         unclaimed[row] = False
         # A climb that ended short of this top lies on its slope, with no dip on the way to it.
         others = np.flatnonzero(unclaimed)
-        near = np.linalg.norm(np.linalg.lstsq(root, (climbs.points[others] - center).T)[0], axis=0) < NEAR
+        offsets = (climbs.points[others] - center).T
+        offsets = np.linalg.solve(root, offsets) if is_large(posterior) else np.linalg.lstsq(root, offsets)[0]
+        near = np.linalg.norm(offsets, axis=0) < NEAR
         far = others[~near]
         between = center + np.array([0.3, 0.55, 0.85])[:, None, None] * (climbs.points[far] - center)
         lowest = function(between.reshape(-1, dim)).reshape(3, -1).min(axis=0)
@@ -99,7 +104,7 @@ def _root_at(posterior: Posterior, center: Array, guess: Array) -> Array:
     space, marked = posterior.unconstrained, posterior.coordinates.is_discrete
     root = np.zeros_like(guess)
     if not marked.all():
-        root[:, ~marked] = covariance_root(space.log_density, center, guess[:, ~marked])
+        root[:, ~marked] = covariance_root(posterior, center, guess[:, ~marked])
     if marked.any():
         point = space.to_points(center)
         cell = (space.from_points(point + 0.25 * marked) - space.from_points(point - 0.25 * marked))[
@@ -109,8 +114,11 @@ def _root_at(posterior: Posterior, center: Array, guess: Array) -> Array:
     return root
 
 
-def covariance_root(function: BatchFunction, center: Array, root: Array) -> Array:
+def covariance_root(posterior: Posterior, center: Array, root: Array) -> Array:
     """Measure the curvature along the axes of the best guess so far, where it is well conditioned."""
+    if is_large(posterior):
+        return root_from_gradients(posterior.unconstrained.gradient, center, root)
+    function = posterior.unconstrained.log_density
 
     def within_prior(root: Array) -> Array:
         axes, widths, _ = np.linalg.svd(root, full_matrices=False)
@@ -127,3 +135,16 @@ def covariance_root(function: BatchFunction, center: Array, root: Array) -> Arra
         if np.all((sizes > 0.05) & (sizes < 20)):
             break
     return root
+
+
+@single_threaded()
+def root_from_gradients(gradient: BatchFunction, center: Array, root: Array) -> Array:
+    """The same from one gradient for each column of the guess. They must be orthogonal, as those of a diagonal are."""
+    step = 1e-3
+    slopes = gradient(np.vstack([center, center + step * root.T]))
+    bends = (slopes[0] - slopes[1:]) @ root / step
+    sizes, axes = np.linalg.eigh((bends + bends.T) / 2)
+    root = root @ axes
+    # A flat direction is no wider than the prior.
+    flattest = np.square(root).sum(axis=0) / (3 + np.abs(center).max()) ** 2
+    return root / np.sqrt(np.maximum(np.abs(sizes), flattest))
