@@ -32,6 +32,9 @@ from batcore.run.record import run_info
 from batcore.run.seeds import RESAMPLING_AND_CHECKS, resolve_seed, stream
 from batcore.stats.types import Array
 
+# Log-posteriors that differ by a constant, to within this, are of one posterior.
+SAME_DENSITY = 0.01
+
 
 def evidence(
     model: Model,
@@ -52,9 +55,10 @@ def evidence(
     model
         The model, whose priors must be proper.
     backend
-        The integrator: "importance", "mixture", "mean", "cubature", "vegas", "dynesty", "laplace" or a plugin's.
+        The integrator: "importance", "mixture", "mean", "cubature", "vegas", "dynesty", "laplace", "bridge" or a
+        plugin's.
     result
-        Posterior draws of this model, which help an integrator that can use them.
+        Posterior draws of this model, which help an integrator that can use them. "bridge" needs them.
     search_evaluations, seed, workers, executor, options, **backend_options
         As for `sample`.
 
@@ -70,6 +74,10 @@ def evidence(
     if known := analytic_evidence(model):
         return known
     parameters_of(model).priors.require_proper("The evidence")
+    if result is None and integrator.needs_draws:
+        raise InputError(
+            f"The backend {backend!r} needs posterior draws. Give them as result=bat.sample(model, ...)."
+        )
     import_libraries(model.compile is not False)
     began = time.perf_counter()
     points = None if result is None else posterior_points(model, result)
@@ -95,6 +103,8 @@ def evidence(
             *(found.sentence for found in nan_findings(posterior, posterior.evaluations) if found.is_problem),
             *(found.sentence for found in likelihood_findings(posterior, _best_point(posterior))),
         ]
+        if result is not None and integrator.gives_way:
+            more += _faults_of_draws(posterior, result)
         if not integral.problems and not more:
             more = missed_mass(posterior, stream(seed, RESAMPLING_AND_CHECKS), integral)
         info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
@@ -106,6 +116,22 @@ def evidence(
             ConvergenceWarning,
         )
     return answer
+
+
+def _faults_of_draws(posterior: Posterior, result: Result) -> list[str]:
+    """Bridge sampling is only as right as the draws that it is given."""
+    faults = [] if result.converged else ["The draws that it rests on have not converged."]
+    # Another program's log-posterior may hold a Jacobian of its own.
+    if result.log_posterior is None or "seed" not in result.info:
+        return faults
+    step, layout = max(result.log_posterior.shape[1] // 8, 1), posterior.parameters.layout
+    stored = result.log_posterior[:, ::step]
+    points = layout.join({name: result.draws[name][:, ::step] for name in layout.shapes}, stored.shape)
+    points = posterior.coordinates.from_user(points.reshape(-1, layout.dim))
+    gaps = posterior.log_posterior(points) - posterior.coordinates.log_jacobian(points) - stored.ravel()
+    if not np.ptp(gaps) < SAME_DENSITY:
+        faults.append("The result is of another posterior: its log-posterior does not follow this model's.")
+    return faults
 
 
 def _best_point(posterior: Posterior) -> Array:

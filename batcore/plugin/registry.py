@@ -53,6 +53,10 @@ class Backend:
         return {name: value for name, value in self.keywords.items() if name not in _GIVEN_BY_CORE[self.kind]}
 
     @property
+    def needs_draws(self) -> bool:
+        return any(p.name == "points" and p.default is p.empty for p in self._parameters[2:])
+
+    @property
     def gives_way(self) -> bool:
         return str(getattr(self.function, "__module__", "")).partition(".")[0] == _LATECOMERS.get(self.name)
 

@@ -15,6 +15,8 @@ from batcore.stats.types import Array
 
 # The points at which holes are looked for, with a cheap likelihood and with the costliest.
 PROBES = 4096, 256
+# In many dimensions they are fewer, since drawing them from the priors costs more than evaluating them.
+MOST_NUMBERS = 2**16
 # The user's function is slow, so it is asked at this many of the points in holes, near the draws and far from them.
 ASKED = 24
 RELATIVE = 1e-9
@@ -37,6 +39,7 @@ def _holds(posterior: Posterior, term: Term, visited: Array) -> bool:
         return True
     # The same probes for every seed, which leaves the run's own streams alone.
     rng, space, n = np.random.default_rng(0), posterior.unconstrained, posterior.affordable(*PROBES)
+    n = min(n, max(MOST_NUMBERS // posterior.dim, PROBES[1]))
     z = space.from_points(visited)
     steps = (
         np.geomspace(0.3, 10, n)[:, None]

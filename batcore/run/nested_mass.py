@@ -10,7 +10,7 @@ import numpy as np
 
 from batcore.plugin.contract import Integral
 from batcore.plugin.posterior import Posterior
-from batcore.plugin.toolkit.climbing import TOLERANCE
+from batcore.plugin.toolkit.climbing import LIMITED_STEPS, TOLERANCE
 from batcore.plugin.toolkit.peaks import root_from_gradients
 from batcore.stats.diagnostics import weights_ess
 from batcore.stats.limited_ascent import ascend_limited
@@ -19,7 +19,7 @@ from batcore.stats.types import Array
 
 LONG_VECTOR = 10
 # The outer draws, each of which takes a curvature: about this many gradients in all, within these limits.
-GRADIENTS, FEWEST_OUTER, MOST_OUTER = 25_000, 32, 128
+GRADIENTS, FEWEST_OUTER, MOST_OUTER = 12_000, 32, 128
 INNER_DRAWS = 128
 # With fewer effective draws than this at either level, a mean of weights is likely to be too low.
 FEWEST_EFFECTIVE = 12
@@ -44,7 +44,9 @@ def nested_mass(prior: Posterior, rng: np.random.Generator) -> Integral | None:
     normal[..., held] = ndtri(LatinHypercube(prior.dim, rng=rng).random(count))[:, None, held]
     starts = space.from_points(prior.priors.from_normal(normal))
     with prior.exploring(), single_threaded():
-        found = np.array([row for part in np.array_split(starts, 4) for row in _inner(prior, rng, part, held)])
+        found = np.array(
+            [row for part in np.array_split(starts, 4) for row in _inner(prior, rng, part, held)]
+        )
     found[:, :2] -= _log_outer_density(prior, starts[:, 0], held)[:, None]
     masses, laplace, is_poor = found.T
     total = logsumexp(masses)
@@ -62,8 +64,10 @@ def nested_mass(prior: Posterior, rng: np.random.Generator) -> Integral | None:
 def _inner(prior: Posterior, rng: np.random.Generator, starts: Array, held: Array) -> list[tuple]:
     """For each pair of starts: the log of the integral over the vectors, Laplace's estimate, and if they are poor."""
     space, rows = prior.unconstrained, []
-    flat, steps = starts.reshape(-1, prior.dim), 50 + 5 * prior.dim
-    climbs = ascend_limited(space.log_density, space.gradient, flat, steps=steps, tolerance=TOLERANCE, held=held)
+    flat, steps = starts.reshape(-1, prior.dim), LIMITED_STEPS
+    climbs = ascend_limited(
+        space.log_density, space.gradient, flat, steps=steps, tolerance=TOLERANCE, held=held
+    )
     for pair in np.arange(len(flat)).reshape(-1, 2):
         other, best = pair[np.argsort(climbs.values[pair])]
         center, top = climbs.points[best], climbs.values[best]

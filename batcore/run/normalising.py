@@ -44,7 +44,9 @@ def _mass(prior: Posterior, seed: int) -> Integral:
     if nested and (nested.error < GOOD_ERROR or prior.dim > MOST_IMPORTANCE_DIM):
         return nested
     if prior.dim > MOST_IMPORTANCE_DIM and not prior.has_gradient:
-        return Integral(0.0, math.inf, [f"In {prior.dim} dimensions its mass cannot be had without a gradient."])
+        return Integral(
+            0.0, math.inf, [f"In {prior.dim} dimensions its mass cannot be had without a gradient."]
+        )
     return registry().find("integrator", "importance").function(Target(prior), stream(seed, PRIOR_MASS))
 
 

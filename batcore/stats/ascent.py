@@ -216,7 +216,9 @@ def _updated(roots: Array, move: Array, fall: Array, slopes: Array) -> tuple[Arr
     return finite(roots), finite(slopes + change * np.vecdot(move, slopes)[:, None])
 
 
-def fold(points: Array, lower: Array, upper: Array, scale: Array) -> tuple[BatchFunction, BatchFunction, Array]:
+def fold(
+    points: Array, lower: Array, upper: Array, scale: Array
+) -> tuple[BatchFunction, BatchFunction, Array]:
     """Coordinates without bounds in which a maximum on a bound is an ordinary one, as Minuit's are.
 
     Returns the map from them, its derivative, and the coordinates of the points.
@@ -234,7 +236,11 @@ def fold(points: Array, lower: Array, upper: Array, scale: Array) -> tuple[Batch
 
     reach = (points - origin) / unit
     root = np.sqrt(np.maximum(reach, 1e-24))
-    return unfold, slopes, np.where(neither, reach, np.where(both, np.arcsin(np.minimum(root, 1 - 1e-14)), root))
+    return (
+        unfold,
+        slopes,
+        np.where(neither, reach, np.where(both, np.arcsin(np.minimum(root, 1 - 1e-14)), root)),
+    )
 
 
 def _slide(function: BatchFunction, start: Array, steps: int) -> Array:

@@ -70,12 +70,23 @@ def ascend_limited(
 
 
 def polish_limited(
-    function: BatchFunction, gradient: BatchFunction, starts: Array, lower: Array, upper: Array, scale: Array, *, steps: int
+    function: BatchFunction,
+    gradient: BatchFunction,
+    starts: Array,
+    lower: Array,
+    upper: Array,
+    scale: Array,
+    *,
+    steps: int,
 ) -> tuple[Array, float]:
     """As `ascent.polish`, but it stops at a wall and does not slide along it."""
     unfold, slopes, folded = fold(starts, lower, upper, scale)
     climbs = ascend_limited(
-        lambda t: function(unfold(t)), lambda t: gradient(unfold(t)) * slopes(t), folded, steps=steps, tolerance=1e-6
+        lambda t: function(unfold(t)),
+        lambda t: gradient(unfold(t)) * slopes(t),
+        folded,
+        steps=steps,
+        tolerance=1e-6,
     )
     candidates = np.concatenate([unfold(climbs.points), starts])
     values = function(candidates)

@@ -115,7 +115,8 @@ class SamplerTrial(Trial):
 
 class IntegratorTrial(Trial):
     def run(self, problem: Problem, seed: int) -> tuple[Array, list[Line]]:
-        found = evidence(problem.model, self.backend.name, seed=seed, options=self.options)
+        drawn = sample(problem.model, seed=seed, progress=False) if self.backend.needs_draws else None
+        found = evidence(problem.model, self.backend.name, result=drawn, seed=seed, options=self.options)
         return np.array([found.log_evidence, found.error]), _evidence_lines(problem, found)
 
     def of_error(self, error: BatError) -> Line:

@@ -1,4 +1,4 @@
-"""The integrators: the paper's two kinds of Monte Carlo, bridge sampling, VEGAS, cubature and Laplace's approximation."""
+"""The integrators: the paper's two kinds of Monte Carlo, bridge sampling, VEGAS, cubature and Laplace's."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,4 +13,11 @@ from batcore_montecarlo.mean import mean
 
 @hookimpl
 def batcore_integrators() -> dict[str, Callable[..., Any]]:
-    return {"importance": importance, "mean": mean, "cubature": cubature, "vegas": vegas, "laplace": laplace, "bridge": bridge}
+    return {
+        "importance": importance,
+        "mean": mean,
+        "cubature": cubature,
+        "vegas": vegas,
+        "laplace": laplace,
+        "bridge": bridge,
+    }

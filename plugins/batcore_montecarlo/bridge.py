@@ -8,6 +8,7 @@ The proposal is fitted to one half of the draws and the bridge built from the ot
 import math
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from batcore.plugin import Array, InputError, Integral, Target, mean_ess
 from batcore_montecarlo.bridge_proposal import fitted
@@ -25,7 +26,7 @@ BATCHES = 16
 
 
 def bridge(
-    target: Target, rng: np.random.Generator, *, points: Array | None = None, evaluations: int | None = None
+    target: Target, rng: np.random.Generator, *, points: Array, evaluations: int | None = None
 ) -> Integral:
     """Bridge sampling from the draws of `result=`, in up to thousands of dimensions.
 
@@ -34,18 +35,19 @@ def bridge(
     evaluations
         The draws of the proposal: by default 40,000, down to 4,000 for a black box or in many dimensions.
     """
-    if points is None:
-        raise InputError('"bridge" needs posterior draws: call evidence(model, "bridge", result=sample(model, ...)).')
     if len(points) < FEWEST_DRAWS:
         raise InputError(f'"bridge" needs at least {FEWEST_DRAWS} draws, but the result has {len(points)}.')
     # A draw does not tell where in its whole number's cell the chain was.
     target.require_continuous("Bridge sampling")
     most, fewest = EVALUATIONS
-    evaluations = max(budget(target, evaluations, (max(min(most, MOST_NUMBERS // target.dim), fewest), fewest)), 2)
+    evaluations = max(
+        budget(target, evaluations, (max(min(most, MOST_NUMBERS // target.dim), fewest), fewest)), 2
+    )
     space = target.standard_normal
     # The points come chain after chain, so the halves are as good as independent.
     for_fit, for_bridge = np.array_split(space.from_points(points), 2)
-    proposal = fitted(target, rng, for_fit)
+    with threadpool_limits(1, "blas"):
+        proposal = fitted(target, rng, for_fit)
 
     def log_ratios(z: Array) -> Array:
         return space.log_likelihood(z) + space.log_prior(z) - proposal.log_density(z)
@@ -83,7 +85,9 @@ def _estimate(of_posterior: Array, of_proposal: Array) -> Integral:
             f"where {FEWEST_SHARED} are needed. Give a result with more draws."
         )
         return Integral(log_evidence, 1 / math.sqrt(max(shared, 1e-6)), [text])
-    variance = first.var() / first.mean() ** 2 / _effective(first) + second.var() / second.mean() ** 2 / len(second)
+    variance = first.var() / first.mean() ** 2 / _effective(first) + second.var() / second.mean() ** 2 / len(
+        second
+    )
     return Integral(log_evidence, math.sqrt(variance))
 
 

@@ -48,7 +48,9 @@ def fitted(target: Target, rng: np.random.Generator, z: Array) -> StudentMixture
     slopes, spreads = gradient(z), z.std(axis=0)
     steps = STEP * np.minimum(spreads, 1 / slopes.std(axis=0))
     rows = np.linspace(0, n - 1, np.clip(GRADIENTS // dim, FEWEST_CURVATURES, MOST_CURVATURES)).astype(int)
-    bends = sum(slopes[row] - gradient(z[row] + np.diag(steps)) for row in rows) / (len(rows) * steps[:, None])
+    bends = sum(slopes[row] - gradient(z[row] + np.diag(steps)) for row in rows) / (
+        len(rows) * steps[:, None]
+    )
     sizes, axes = np.linalg.eigh((bends + bends.T) / 2 * np.outer(spreads, spreads))
     root = spreads[:, None] * axes / np.sqrt(np.maximum(np.abs(sizes), FLATTEST / dim))
     # For a Gaussian, the mean gradient tells exactly how far the draws' mean is off.

@@ -72,7 +72,9 @@ class Kernel:
         A trajectory also ends once it has gone as far as `reach` steps in a straight line.
         """
         with jax.enable_x64(True):
-            tuner, rows = jax.device_get(self._compiled.result()(z, tuner, metric, seed, length, tunes, reach))
+            tuner, rows = jax.device_get(
+                self._compiled.result()(z, tuner, metric, seed, length, tunes, reach)
+            )
         steps, gradients, figures = np.split(rows[:length], [len(z), 2 * len(z)], axis=1)
         return steps, gradients, figures, tuner
 
@@ -81,7 +83,9 @@ class Kernel:
         point, log_jacobian = self._target.unconstrained.transform(z)
         return self._target.compiled.log_posterior(point) + log_jacobian
 
-    def _traced_advance(self, z: Any, tuner: Any, metric: Any, seed: Any, length: Any, tunes: Any, reach: Any) -> Any:
+    def _traced_advance(
+        self, z: Any, tuner: Any, metric: Any, seed: Any, length: Any, tunes: Any, reach: Any
+    ) -> Any:
         scales, tables, used = metric
 
         def stretched(w: Any) -> Any:

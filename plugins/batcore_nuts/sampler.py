@@ -147,7 +147,13 @@ def _begin(
 
 
 def _advance(
-    kernel: Any, threads: Executor, rng: np.random.Generator, run: dict[str, Any], length: int, tunes: bool, reach: float
+    kernel: Any,
+    threads: Executor,
+    rng: np.random.Generator,
+    run: dict[str, Any],
+    length: int,
+    tunes: bool,
+    reach: float,
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Move all chains, each in a thread. Return their points, gradients and figures."""
     from batcore_nuts.kernel import FIGURES

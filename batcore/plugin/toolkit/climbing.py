@@ -30,12 +30,16 @@ LONGER = 8
 # In more dimensions than this, updating a whole matrix at each step costs more than the steps that it saves.
 MOST_DENSE_DIM = 64
 # A climb without that matrix has this many steps. One that needs more is, as a rule, going down a funnel's neck.
-LIMITED_STEPS = 300
+LIMITED_STEPS = 200
 
 
 def is_large(posterior: Posterior) -> bool:
     """Whether climbs and curvatures go by gradients alone."""
-    return posterior.dim > MOST_DENSE_DIM and posterior.has_gradient and not posterior.coordinates.is_discrete.any()
+    return (
+        posterior.dim > MOST_DENSE_DIM
+        and posterior.has_gradient
+        and not posterior.coordinates.is_discrete.any()
+    )
 
 
 class Climber:
@@ -105,7 +109,10 @@ class Climber:
 
         def refit(starts: Array) -> tuple[Array, float]:
             if is_large(posterior):
-                gradient, ranges = self._gradient_of(function, starts[0]), (priors.lower, priors.upper, priors.scale)
+                gradient, ranges = (
+                    self._gradient_of(function, starts[0]),
+                    (priors.lower, priors.upper, priors.scale),
+                )
                 return polish_limited(function, gradient, starts, *ranges, steps=2 * LIMITED_STEPS)
             return polish(
                 function,
@@ -152,7 +159,12 @@ class Climber:
         posterior, space = self._posterior, self._posterior.unconstrained
         if is_large(posterior):
             return ascend_limited(
-                space.log_density, space.gradient, starts, steps=LIMITED_STEPS, tolerance=TOLERANCE, held=held,
+                space.log_density,
+                space.gradient,
+                starts,
+                steps=LIMITED_STEPS,
+                tolerance=TOLERANCE,
+                held=held,
                 may_go_on=self._may_go_on,
             )
         uses_gradient = posterior.has_gradient and (

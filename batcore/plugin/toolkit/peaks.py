@@ -55,13 +55,16 @@ class Peak:
     climbs: int = 1
 
     @cached_property
+    @single_threaded()
     def log_mass(self) -> float:
         """Laplace's estimate of this peak's part of the evidence."""
         return self.log_density + float(np.linalg.slogdet(np.sqrt(2 * np.pi) * self.root)[1])
 
 
 def most_peaks(posterior: Posterior) -> int:
-    return min(CURVATURE_BUDGET[posterior.is_compiled] // posterior.dim**2 + 2, MOST_PEAKS)
+    return min(
+        CURVATURE_BUDGET[posterior.is_compiled] // posterior.dim**2 + 2 + is_large(posterior), MOST_PEAKS
+    )
 
 
 def distinct_peaks(posterior: Posterior, climbs: Climbs, lines: Array) -> list[Peak]:
@@ -69,6 +72,9 @@ def distinct_peaks(posterior: Posterior, climbs: Climbs, lines: Array) -> list[P
     function, dim = posterior.unconstrained.log_density, posterior.dim
     peaks: list[Peak] = []
     unclaimed = climbs.values >= climbs.values.max() - HOPELESS_DEPTH - 3 * dim
+    if is_large(posterior) and (going := np.flatnonzero(climbs.unfinished)).size:
+        # Climbs down a neck stop anywhere along it. They must not take the places of the true peaks.
+        unclaimed[going[np.argsort(-climbs.values[going])[1:]]] = False
     while unclaimed.any() and len(peaks) < most_peaks(posterior):
         row = int(np.argmax(np.where(unclaimed, climbs.values, -np.inf)))
         center, top = climbs.points[row], float(climbs.values[row])

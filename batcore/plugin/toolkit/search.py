@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from batcore.plugin.posterior import Posterior
-from batcore.plugin.toolkit.climbing import Climber
+from batcore.plugin.toolkit.climbing import Climber, is_large
 from batcore.plugin.toolkit.funnels import rungs
 from batcore.plugin.toolkit.peaks import SAME_HEIGHT, Peak, distinct_peaks
 from batcore.plugin.toolkit.starting_points import fresh_starts, hops
@@ -67,6 +67,8 @@ def search(
 ) -> Survey:
     """Search from `starts` fresh starts and the given points, and go on while in doubt, unless `is_local`."""
     before = posterior.evaluations
+    # In hundreds of dimensions a hop finds next to nothing, so further rounds are left to the user's own budget.
+    is_local = is_local or (is_large(posterior) and not posterior.search_budget)
     with posterior.exploring():
         run = _Search(posterior, rng, starts, also_from)
         while True:
