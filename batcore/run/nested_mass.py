@@ -80,7 +80,9 @@ def _inner(prior: Posterior, rng: np.random.Generator, starts: Array, held: Arra
         log_weights = space.log_density(center + normal @ root.T) + (normal**2).sum(axis=1) / 2 + log_volume
         apart = np.linalg.solve(root[~held], (climbs.points[other] - center)[~held])
         is_poor = weights_ess(log_weights) < FEWEST_EFFECTIVE or apart @ apart > SAME_PEAK
-        rows.append((np.logaddexp.reduce(log_weights) - math.log(INNER_DRAWS), top + log_volume, is_poor))
+        rows.append(
+            (np.logaddexp.reduce(log_weights) - math.log(INNER_DRAWS), top + log_volume, bool(is_poor))
+        )
     return rows
 
 
