@@ -159,7 +159,10 @@ def test_damage_in_the_middle_is_not_taken_for_the_end(offer, every_block, tmp_p
     assert last["draws"]["points"].shape == (2, 100, 2), "a save holds the new draws alone"
 
 
-def test_ctrl_c_saves_and_load_opens_the_draws_so_far(offer, tmp_path):
+def test_ctrl_c_saves_and_load_opens_the_draws_so_far(offer, tmp_path, request):
+    # A background job begins with SIGINT ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     offer(walk=walk)
 
     def interrupt(block, seen=[]):  # noqa: B006

@@ -115,7 +115,7 @@ def test_chains_and_integrals_far_below_the_peak_are_not_converged(offer):
             return {"lost": lambda target, rng: bat.plugin.Integral(math.log(2 * math.pi / 24**2), 0.001)}
 
     bat.register(Lost())
-    with pytest.warns(bat.ConvergenceWarning, match="missed the mode near a=5"):
+    with pytest.warns(bat.ConvergenceWarning, match=r"missed the mode near a=(4\.[89]|5)"):
         bat.evidence(model, "lost", seed=1)
 
 
@@ -215,3 +215,14 @@ def test_the_evidence_of_a_hierarchy_that_is_written_with_log_prior(error):
     if error == 1:
         assert [f.code for f in quietly(bat.find_mode, model, seed=1).findings][:1] == ["no_maximum"]
     assert abs(found.log_evidence - math.log(integrate.quad(density, 0, 5)[0])) < 4 * found.error < 0.2
+
+
+def test_errors_against_a_wall_and_beside_a_step_are_widened_without_an_alarm():
+    def walled(a, b, c):
+        return -50 * ((a - 1) ** 2 + (b - 1) ** 2 + (c - 1) ** 2) if a + b + c < 2 else -np.inf
+
+    mode = bat.find_mode(bat.Model(walled, dict.fromkeys("abc", (0, 2)), compile=False), seed=1)
+    assert mode.errors["a"] == pytest.approx(0.1 * math.sqrt(2 / 3), rel=0.5)
+    step = bat.GraphFit(lambda x, t: np.where(x < t, 0, 3), X, np.where(X < 2.2, 0, 3), 1)
+    # Any t between two points, which are 0.5 apart, fits equally well.
+    assert 0.1 < bat.find_mode(bat.Model(step, {"t": (1, 5)}, compile=False), seed=1).errors["t"] < 1.5

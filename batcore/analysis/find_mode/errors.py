@@ -22,6 +22,10 @@ from batcore.stats.types import Array
 EXACT_FALLS = 0.45, 0.55
 # The falls that errors may give, and still be right within a factor of 2 on the mean of both sides.
 USABLE_FALLS = 0.125, 2.0
+# A side that falls by less than this is level, as beside a step, and a steep other side does not make up for it.
+LEVEL = 0.02
+# An axis that is too short grows by up to this factor at a time, this often.
+MOST_GROWTH, GROWINGS = 4.0, 12
 # The steps of the curvature, in errors: one that stays within a curved valley, and one that strides over ripples.
 FINE_STEP, WIDE_STEP = 0.003, 1.0
 # A side with less room than this, in errors, before a bound says nothing about the error.
@@ -46,7 +50,7 @@ class _Trial:
 def checked_covariance(
     posterior: Posterior, point: Array, given: Array | None
 ) -> tuple[Array, list[Finding]]:
-    """Return the optimiser's covariance if it holds; else one that does; else a widened one, with a problem."""
+    """Return the optimiser's covariance if it holds; else one that does; else a widened one, with any problem."""
     with posterior.exploring(), np.errstate(all="ignore"):
         return _Check(posterior, point).covariance(given)
 
@@ -67,11 +71,11 @@ class _Check:
         self._is_free = np.minimum(*self._room) > 0
 
     def covariance(self, given: Array | None) -> tuple[Array, list[Finding]]:
-        if given is not None and self._trial(given, refits=False).passes(*EXACT_FALLS):
+        if given is not None and self._trial(self._principal_axes(given), refits=False).passes(*EXACT_FALLS):
             return given, []
         tried = []
         for covariance in self._candidates(given):
-            tried.append((covariance, trial := self._trial(covariance, refits=True)))
+            tried.append((covariance, trial := self._trial(self._principal_axes(covariance), refits=True)))
             if trial.passes(*USABLE_FALLS):
                 return covariance, []
         # Errors that are too large, as against a constraint, mislead nobody.
@@ -103,7 +107,8 @@ class _Check:
             if not columns.size:
                 break
             sizes, axes = np.linalg.eigh(bends)
-            root = root @ axes / np.sqrt(np.maximum(np.abs(sizes), 1e-4))
+            # On a flat top a whole correction overshoots for ever, so the later turns make half of it.
+            root = root @ axes / np.maximum(np.abs(sizes), 1e-4) ** (0.5 if turn < 3 else 0.25)
             # No axis is longer than the priors are wide.
             excess = (np.abs(root) / self._widest[:, None]).max(axis=0)
             root /= np.maximum(excess, 1)
@@ -112,8 +117,7 @@ class _Check:
         others = np.where(np.isin(np.arange(len(root)), columns), 0, self._scales**2)
         return root @ root.T + np.diag(others)
 
-    def _trial(self, covariance: Array, refits: bool) -> _Trial:
-        axes = self._principal_axes(covariance)
+    def _trial(self, axes: Array, refits: bool) -> _Trial:
         falls = self._falls(axes, 1.0, refits)
         if refits and np.any(falls > USABLE_FALLS[1]):
             # A level valley that bends away may end at a bound before one error is reached.
@@ -139,7 +143,9 @@ class _Check:
                 height, steps[rows], steps=100, tolerance=2e-3 * reach**2, roots=across
             ).values
         is_known = (np.isfinite(heights) & (shares > LEAST_ROOM * reach)).reshape(2, -1)
-        return np.sum((-heights / shares**2).reshape(2, -1), axis=0, where=is_known) / is_known.sum(axis=0)
+        falls = (-heights / shares**2).reshape(2, -1)
+        least = np.min(falls, axis=0, where=is_known, initial=np.inf)
+        return np.where(least < LEVEL, least, np.sum(falls, axis=0, where=is_known) / is_known.sum(axis=0))
 
     def _principal_axes(self, covariance: Array) -> Array:
         """Those of the correlations, with the parameters on a bound held, and those left out that only priors limit."""
@@ -156,20 +162,25 @@ class _Check:
         return axes
 
     def _widened(self, covariance: Array, trial: _Trial) -> tuple[Array, list[Finding]]:
+        """Lengthen each axis until the posterior falls. One parameter that never does gets its prior's width."""
+        first, is_short = trial.axes, trial.falls < USABLE_FALLS[0]
+        for _ in range(GROWINGS):
+            room = (self._widest[:, None] / np.abs(trial.axes)).min(axis=0)
+            factors = np.minimum(np.minimum(np.sqrt(0.5 / np.abs(trial.falls)), MOST_GROWTH), room)
+            if not (grows := is_short & (trial.falls < USABLE_FALLS[0]) & (factors > 1.01)).any():
+                break
+            trial = self._trial(trial.axes * np.where(grows, factors, 1), refits=True)
         findings, labels = [], np.array(self._posterior.layout.labels)
-        for axis, fall in zip(trial.axes.T, trial.falls, strict=True):
-            if not fall < USABLE_FALLS[0]:
-                continue
-            longer = axis * min(np.sqrt(0.5 / max(fall, 1e-300)), np.min(self._widest / np.abs(axis)))
-            covariance = covariance + np.outer(longer, longer)
+        for axis in trial.axes.T[is_short & ~(trial.falls >= USABLE_FALLS[0])]:
             parts = np.abs(axis) / self._scales
-            named = np.flatnonzero(parts >= NAMED_SHARE * parts.max())[:6]
-            axis = axis * np.sign(axis[named[0]])
-            changes = " and ".join(f"{labels[column]} by {axis[column]:+.2g}" for column in named)
-            what = f"a combination of {' and '.join(labels[named])}" if len(named) > 1 else labels[named[0]]
-            text = (
-                f"The data do not fix {what}: changing {changes} lowers the log-posterior by {max(fall, 0):.2f}, "
-                "where one error should lower it by 0.5. The errors were widened, and are only rough."
-            )
-            findings.append(problem("undetermined", text, *labels[named].tolist()))
-        return covariance, findings[:3]
+            if len(named := np.flatnonzero(parts >= NAMED_SHARE * parts.max())[:6]) > 1:
+                changes = " and ".join(
+                    f"{labels[i]} by {axis[i] * np.sign(axis[named[0]]):+.2g}" for i in named
+                )
+                text = (
+                    f"The data do not fix a combination of {' and '.join(labels[named])}: the fit stays as good "
+                    f"along a valley that begins by changing {changes}. "
+                    "Their errors are those of their priors, roughly."
+                )
+                findings.append(problem("undetermined", text, *labels[named].tolist()))
+        return covariance + trial.axes @ trial.axes.T - first @ first.T, findings[:3]
