@@ -18,9 +18,9 @@ import numpy as np
 
 from batcore.errors import CheckpointError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIGNATURE = b"batcore checkpoint "
-_FIRST_LINE = SIGNATURE + b"%d\n" % FORMAT_VERSION
+_FIRST_LINES = {version: SIGNATURE + b"%d\n" % version for version in range(1, FORMAT_VERSION + 1)}
 _FRAME = struct.Struct("<QQI")  # The length of the JSON, that of the arrays, and the CRC-32 of both.
 # The run goes on while a record larger than this reaches the disk. A kill loses nothing of it meanwhile.
 _LONG_RECORD = 1_000_000
@@ -53,7 +53,8 @@ class CheckpointFile:
         except OSError as error:
             raise CheckpointError(f"The checkpoint {self.path} cannot be read: {error.strerror}.") from error
 
-    def append(self, record: Mapping[str, Any]) -> None:
+    def append(self, record: Mapping[str, Any], version: int = 1) -> None:
+        """The `version` that comes with the first record is the file's."""
         chunks: list[memoryview] = []
         text = json.dumps(_encode(record, chunks)).encode()
         crc, length = zlib.crc32(text), sum(map(len, chunks))
@@ -63,7 +64,7 @@ class CheckpointFile:
         with self._writing(), open(self.path, "r+b" if self._end else "wb") as file:
             file.seek(self._end)
             file.truncate()
-            file.write(b"" if self._end else _FIRST_LINE)
+            file.write(b"" if self._end else _FIRST_LINES[version])
             file.writelines([_FRAME.pack(len(text), length, crc), text, *chunks])
             file.flush()
             if length < _LONG_RECORD:
@@ -92,8 +93,8 @@ class CheckpointFile:
 
     def _begins_well(self, line: bytes) -> bool:
         """False for a file that was killed before its first line was whole."""
-        if _FIRST_LINE.startswith(line):
-            return line == _FIRST_LINE
+        if any(first.startswith(line) for first in _FIRST_LINES.values()):
+            return line in _FIRST_LINES.values()
         if line.startswith(SIGNATURE):
             version = line[len(SIGNATURE) :].strip().decode(errors="replace")
             raise CheckpointError(

@@ -54,6 +54,12 @@ def make_axis(title: str, values: NDArray[Any], count: int) -> Axis:
     lower, upper = float(values.min()), float(values.max())
     if lower == upper:
         lower, upper = lower - (abs(lower) or 1) / 2, upper + (abs(upper) or 1) / 2
+    if values.dtype.kind == "i":
+        # Each bin holds equally many whole numbers, or some would stand out.
+        step = int(np.ptp(values)) // count + 1
+        count = int(np.ptp(values)) // step + 1
+        lower = float(values.min()) - 0.5
+        upper, values = lower + count * step, values.astype(float)
     bins = np.minimum((values - lower) / (upper - lower) * count, count - 1).astype(np.int16) + 1
     return Axis(title, values, np.linspace(lower, upper, count + 1), bins)
 

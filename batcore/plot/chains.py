@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from batcore.plot import sizes, style, views
-from batcore.results.marginal import estimates_of
+from batcore.results.marginal import estimates_of, line_of
 from batcore.results.record import shape_of
 from batcore.results.result import Result
 from batcore.stats.rounding import format_value
@@ -52,7 +52,7 @@ def trace(
     rows = [
         (
             style.label_of(name, labels, 14, 3),
-            result[name].draws,
+            line_of(result[name]).draws,
             f"ESS {format_value(result[name].ess, 10)}, R-hat {format_value(result[name].r_hat, 0.01)}",
         )
         for name in shown

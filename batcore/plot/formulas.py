@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from decimal import Decimal
 
-from batcore.results.interval import Interval
-from batcore.results.marginal import LIMIT_PROBABILITY, Marginal, estimates_of
+from batcore.results.interval import Interval, Values, interval_text
+from batcore.results.marginal import LIMIT_PROBABILITY, Marginal, estimates_of, line_of
 from batcore.stats.rounding import format_value
 
 
@@ -15,8 +15,10 @@ def number(value: float, width: float) -> str:
 
 def estimate(marginal: Marginal, probability: float) -> str:
     """Return the median with the distances to the ends of the central interval."""
-    lower, upper = marginal.central_interval(probability)
+    lower, upper = line_of(marginal).central_interval(probability)
     median = marginal.median
+    if marginal.probabilities:
+        return f"{median}^{{+{upper - median}}}_{{-{median - lower}}}"
     (centre, above, below), factor = _with_common_factor(
         [median, upper - median, median - lower], estimates_of(marginal).width
     )
@@ -32,6 +34,9 @@ def limit(marginal: Marginal) -> tuple[str, float]:
 
 
 def region(pieces: Sequence[Interval], width: float) -> str:
+    if isinstance(pieces[0], Values):
+        sets = (interval_text(piece, width)[1:-1].replace("...", r"\ldots") for piece in pieces)
+        return rf"\{{{', '.join(sets)}\}}"
     ends, factor = _with_common_factor([end for piece in pieces for end in piece], width)
     text = r" \cup ".join(f"[{lower}, {upper}]" for lower, upper in zip(ends[::2], ends[1::2], strict=True))
     return f"({text}){factor}" if factor and len(pieces) > 1 else text + factor

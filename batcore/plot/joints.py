@@ -11,11 +11,11 @@ import numpy as np
 from batcore.errors import InputError
 from batcore.plot import sizes, style, views
 from batcore.plot.marginals import draw_marginal, draw_median, quoted, title_of
-from batcore.results.marginal import Marginal, estimates_of
-from batcore.results.record import mode_by_label
+from batcore.results.joint import region_of
+from batcore.results.marginal import Marginal
 from batcore.results.result import Result
 from batcore.stats.probability import check_probability
-from batcore.stats.regions import Region, estimate_region
+from batcore.stats.regions import Region
 from batcore.stats.rounding import format_percent
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def joint(
     else:
         style.scientific(bar.long_axis)
 
-    best = mode_by_label(result)
+    best = views.best_of(result)
     entries = _draw_contours(ax, region, levels, 1.1)
     if first.name in best and second.name in best:
         entries.append(
@@ -102,8 +102,10 @@ def joint(
     if entries:
         style.add_legend(ax, entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **_SNUG)
     ax.set(xlim=views.span_of(first, best.get(first.name)), ylim=views.span_of(second, best.get(second.name)))
-    ax.set(xlabel=style.label_of(first.name, labels, 30), ylabel=style.label_of(second.name, labels, 30))
+    ax.set(xlabel=views.axis_label(first, labels, 30), ylabel=views.axis_label(second, labels, 30))
     style.scientific(ax.xaxis, ax.yaxis, ticks=5)
+    views.whole_ticks(ax.xaxis, first)
+    views.whole_ticks(ax.yaxis, second)
     views.flag_unconverged(ax, result)
     return ax
 
@@ -135,10 +137,10 @@ def corner(
     """
     views.require_result(result, "corner")
     shown, levels = views.chosen_names(result, names), _checked(probabilities)
-    posteriors, best = [result[name] for name in shown], mode_by_label(result)
+    posteriors, best = [result[name] for name in shown], views.best_of(result)
     spans = [views.span_of(posterior, best.get(posterior.name)) for posterior in posteriors]
     ticks = [style.sparse_ticks(span) for span in spans]
-    texts = [style.label_of(name, labels, 18, 3) for name in shown]
+    texts = [views.axis_label(posterior, labels, 18, 3) for posterior in posteriors]
 
     tick_room = 0.2 + 0.07 * max(len(text) for _, numbers in ticks for text in numbers)
     is_crowded = any(len("  ".join(numbers)) > 20 for _, numbers in ticks)
@@ -192,9 +194,7 @@ def _checked(probabilities: float | Iterable[float]) -> list[float]:
 
 
 def _region(first: Marginal, second: Marginal, most_draws: int) -> Region:
-    step = math.ceil(first.draws.size / most_draws)
-    ess = min(estimates_of(first).usable_ess, estimates_of(second).usable_ess)
-    return estimate_region(first.draws[:, ::step], second.draws[:, ::step], first.bounds, second.bounds, ess)
+    return region_of(first, second, math.ceil(first.draws.size / most_draws))
 
 
 def _draw_contours(ax: Axes, region: Region, levels: list[float], width: float) -> list[tuple[Artist, str]]:

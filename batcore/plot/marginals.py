@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from batcore.errors import InputError
+from batcore.model.priors import Prior
+from batcore.model.priors.mapped import map_of
 from batcore.plot import formulas, style, views
 from batcore.results.interval import Interval
-from batcore.results.marginal import LIMIT_PROBABILITY, Marginal, estimates_of
-from batcore.results.record import layout_of, mode_by_label
+from batcore.results.marginal import LIMIT_PROBABILITY, Marginal, estimates_of, line_of, on_line, prior_table
+from batcore.results.record import layout_of
 from batcore.results.result import Result
 from batcore.stats.rounding import format_percent
+from batcore.stats.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 _HEADROOM = 1.3
 _LONGEST_NAME_IN_TITLE = 16
 _MOST_PIECES_IN_TITLE = 2
+# A prior that is known by its quantiles is drawn in steps of this many, which keeps their noise to 4 %.
+_QUANTILES_IN_A_STEP = 7
 
 
 def marginal(
@@ -58,7 +63,7 @@ def marginal(
     style.one_of("kind", kind, ("central", "smallest"))
     posterior = result[name]
     pieces, meaning, statement = quoted(posterior, probability, kind)
-    best = mode_by_label(result).get(posterior.name)
+    best = views.best_of(result).get(posterior.name)
     span = views.span_of(posterior, best, pieces[0].lower, pieces[-1].upper)
 
     ax = style.axes_for(ax)
@@ -66,8 +71,8 @@ def marginal(
     top = _HEADROOM * height
     entries = [(shading, meaning), (draw_median(ax, posterior, top), "median")]
     marks: dict[str, Any] = {"linestyle": "", "color": style.INK, "clip_on": False, "zorder": 5}
-    if span[0] <= posterior.mean <= span[1]:
-        [diamond] = ax.plot(posterior.mean, 0.09 * top, "D", ms=5.5, mfc="white", **marks)
+    if span[0] <= (mean := on_line(posterior, posterior.mean)) <= span[1]:
+        [diamond] = ax.plot(mean, 0.09 * top, "D", ms=5.5, mfc="white", **marks)
         entries.append((diamond, "mean" if posterior.moments_reliable else "mean (unreliable)"))
     if best is not None:
         entries.append((ax.plot(best, 0.03 * top, "v", ms=7, **marks)[0], "global mode"))
@@ -85,8 +90,8 @@ def prior_posterior(
 ) -> Axes:
     """Draw one parameter's prior and posterior densities, to show what the data have added.
 
-    The prior is the parameter's own, without the model's joint `log_prior` term. `labels` and `ax` are
-    as for `marginal`.
+    The prior is the parameter's own, without the model's joint `log_prior` term. One that depends on other
+    parameters, or is joint, is shown by its marginal. `labels` and `ax` are as for `marginal`.
 
     Raises
     ------
@@ -106,42 +111,71 @@ def prior_posterior(
         raise InputError(f"{name!r} has no prior: it is derived, or its draws were made elsewhere.")
 
     span = lower, upper = views.span_of(posterior)
-    by_element = (-1, *[1] * len(prior.shape))
-    if prior.proper:
+    table, bounds = prior_table(posterior), line_of(posterior).bounds
+    if table is not None:
+        ends = table = np.sort(on_line(posterior, table))
+    elif prior.proper and not map_of(prior):
+        ends = prior.quantile(np.reshape([0.005, 0.995], (-1, *[1] * len(prior.shape))))[:, *index]
+    else:
+        ends = None
+    if ends is not None:
         # As much of the prior as leaves the posterior wide enough to see.
-        first, last = prior.quantile(np.reshape([0.005, 0.995], by_element))[:, *index]
         reach = 4 * (upper - lower)
         span = views.padded(
-            min(lower, max(first, lower - reach)), max(upper, min(last, upper + reach)), posterior.bounds
+            min(lower, max(ends[0], lower - reach)), max(upper, min(ends[-1], upper + reach)), bounds
         )
-    top = views.height_of(posterior, span)
-    x = np.linspace(*span, 400)
-    density = (
-        np.exp(prior.log_density(x.reshape(by_element))[:, *index]) if prior.proper else top / 10 + 0 * x
-    )
+        span = views.with_room_for_bars(posterior, span)
 
     ax = style.axes_for(ax)
-    filled = _draw_density(ax, posterior, [Interval(*span, 1.0)])
-    [line] = ax.plot(x, density, "--", color=style.RED)
-    entries = [(filled, "posterior"), (line, "prior" if prior.proper else "prior (improper: any height)")]
-    style.add_legend(ax, entries, loc="upper center", ncols=2)
-    _frame(
-        ax, result, posterior, labels, span, 1.2 * max(top, float(np.quantile(density, 0.99, method="lower")))
-    )
+    filled, top, measure = draw_marginal(ax, posterior, [Interval(*span, 1.0)], span)
+    entries, x = [(filled, "posterior")], np.linspace(*span, 400)
+    if table is not None or not map_of(prior):
+        density = (
+            _own_density(prior, index, x, top) if table is None else _tabled_density(posterior, table, x)
+        )
+        [line] = ax.plot(x, density, "--", color=style.RED)
+        entries.append((line, "prior" if prior.proper else "prior (improper: any height)"))
+        top = max(top, float(np.quantile(density, 0.99, method="lower")))
+    title = None if len(entries) > 1 else "The prior's marginal is improper or not known"
+    style.add_legend(ax, entries, loc="upper center", ncols=2, title=title)
+    _frame(ax, result, posterior, labels, span, 1.2 * top)
+    ax.set_ylabel(measure)
     return ax
 
 
+def _own_density(prior: Prior, index: tuple[int, ...], x: Array, top: float) -> Array:
+    by_element = x.reshape(-1, *[1] * len(prior.shape))
+    return np.exp(prior.log_density(by_element)[:, *index]) if prior.proper else top / 10 + 0 * x
+
+
+def _tabled_density(posterior: Marginal, table: Array, x: Array) -> Array:
+    levels = np.arange(1, table.size + 1) / (table.size + 1)
+    edges, below = table[::_QUANTILES_IN_A_STEP], levels[::_QUANTILES_IN_A_STEP]
+    if posterior.probabilities:
+        edges = np.unique(np.r_[edges - 0.5, edges + 0.5] if np.ptp(table) < table.size / 20 else edges + 0.5)
+        below = np.searchsorted(table, edges) / table.size
+    heights = np.diff(below) / np.maximum(np.diff(edges), 1e-300)
+    # The table leaves out the last of each tail. Towards a bound that is near, the last step goes on.
+    lower, upper = line_of(posterior).bounds
+    steps = np.diff(edges)
+    first = heights[0] if lower < edges[0] < lower + steps[0] else 0
+    last = heights[-1] if upper - steps[-1] < edges[-1] < upper else 0
+    return np.r_[first, heights, last][np.searchsorted(edges, x)]
+
+
 def quoted(posterior: Marginal, probability: float, kind: str) -> tuple[list[Interval], str, str]:
-    """Return the region to quote, what it is called, and the statement that follows the name in a title."""
-    central, percent = posterior.central_interval(probability), format_percent(probability)
+    """Return the region to shade, what it is called, and the statement that follows the name in a title."""
+    central, percent = line_of(posterior).central_interval(probability), format_percent(probability)
     if kind == "smallest":
-        pieces = posterior.smallest_intervals(probability)
-        if len(pieces) > _MOST_PIECES_IN_TITLE:
-            return pieces, f"smallest {percent}", f"in {len(pieces)} intervals"
+        pieces, stated = (
+            marginal.smallest_intervals(probability) for marginal in (line_of(posterior), posterior)
+        )
+        if len(stated) > _MOST_PIECES_IN_TITLE:
+            return pieces, f"smallest {percent}", f"in {len(stated)} intervals"
         return (
             pieces,
             f"smallest {percent}",
-            rf"$\in\,{formulas.region(pieces, estimates_of(posterior).width)}$",
+            rf"$\in\,{formulas.region(stated, estimates_of(posterior).width)}$",
         )
     if posterior.at_bound:
         (relation, limit), percent = formulas.limit(posterior), format_percent(LIMIT_PROBABILITY)
@@ -169,7 +203,8 @@ def draw_marginal(
     values, shares = few
     inside = np.any([(values >= lower) & (values <= upper) for lower, upper in pieces], axis=0)
     colours = np.where(inside, style.FILL, "white").tolist()
-    bars = ax.bar(values, shares, (span[1] - span[0]) / 50, color=colours, edgecolor=style.INK, linewidth=0.8)
+    width = min((span[1] - span[0]) / 8, 0.8) if posterior.probabilities else (span[1] - span[0]) / 50
+    bars = ax.bar(values, shares, width, color=colours, edgecolor=style.INK, linewidth=0.8)
     return bars[int(np.argmax(inside))], float(shares.max()), "Probability"
 
 
@@ -190,7 +225,8 @@ def _draw_density(ax: Axes, posterior: Marginal, pieces: Sequence[Interval]) -> 
 def draw_median(ax: Axes, posterior: Marginal, top: float) -> Artist:
     """Draw the line up to the curve, or far enough to be seen if the median lies in a valley."""
     density = estimates_of(posterior).density
-    curve = np.interp(posterior.median, density.x, density.y)
+    curve = float(np.interp(posterior.median, density.x, density.y))
+    curve = (posterior.probabilities or {}).get(int(posterior.median), curve)
     height = float(np.clip(curve, top / 5, top))
     return ax.plot([posterior.median] * 2, [0, height], "--", color=style.INK, linewidth=1)[0]
 
@@ -199,6 +235,7 @@ def _frame(
     ax: Axes, result: Result, posterior: Marginal, labels: style.Labels, span: views.Span, top: float
 ) -> None:
     ax.set(xlim=span, ylim=(0, top), ylabel="Probability density")
-    ax.set_xlabel(style.label_of(posterior.name, labels, 36, 3))
+    ax.set_xlabel(views.axis_label(posterior, labels, 36, 3))
     style.scientific(ax.xaxis, ax.yaxis)
+    views.whole_ticks(ax.xaxis, posterior)
     views.flag_unconverged(ax, result)

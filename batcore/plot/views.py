@@ -8,19 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batcore.errors import InputError
-from batcore.plot.style import RED, require
-from batcore.results.marginal import Marginal, estimates_of
-from batcore.results.record import layout_of
+from batcore.plot.style import RED, Labels, label_of, require
+from batcore.results.marginal import Marginal, estimates_of, line_of, on_line, period_in
+from batcore.results.record import layout_of, mode_by_label
 from batcore.results.result import Result
 from batcore.stats.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 Span = tuple[float, float]
 
 MOST_PANELS = 20
 _MOST_BARS = 40
+_MOST_WHOLE_BARS = 150  # Of a discrete parameter. More would be thinner than their outlines.
 
 
 def require_result(result: Result, plot: str) -> None:
@@ -48,14 +50,30 @@ def omitted(result: Result, names: object, shown: Sequence[str]) -> str:
     return f"{len(shown)} of {len(result.names)} quantities; choose others with names=" if is_cut else ""
 
 
+def best_of(result: Result) -> dict[str, float]:
+    """Return the global mode by label, each value on its quantity's line."""
+    return {label: on_line(result[label], value) for label, value in mode_by_label(result).items()}
+
+
+def axis_label(marginal: Marginal, labels: Labels, *room: int) -> str:
+    """A periodic quantity's axis may run past its seam, so it names the period."""
+    period = period_in(marginal)
+    return label_of(marginal.name, labels, *room) + (f" (mod {period:.4g})" if period else "")
+
+
 def span_of(marginal: Marginal, *marks: float | None) -> Span:
     """Return a range that shows every mode and every mark, but not the whole of a heavy tail."""
+    marginal = line_of(marginal)
     core, most = marginal.smallest_intervals(0.95), marginal.smallest_intervals(0.998)
     reach = (core[-1].upper - core[0].lower) / 2
     points = [max(most[0].lower, core[0].lower - reach), min(most[-1].upper, core[-1].upper + reach)]
     points += [peak for *_, peak, share in estimates_of(marginal).density.modes() if share > 0.01]
     points += [mark for mark in marks if mark is not None and np.isfinite(mark)]
-    return padded(min(points), max(points), marginal.bounds)
+    return with_room_for_bars(marginal, padded(min(points), max(points), marginal.bounds))
+
+
+def with_room_for_bars(marginal: Marginal, span: Span) -> Span:
+    return (np.ceil(span[0]) - 0.7, np.floor(span[1]) + 0.7) if marginal.probabilities else span
 
 
 def padded(lower: float, upper: float, bounds: Span) -> Span:
@@ -82,9 +100,16 @@ def few_values(marginal: Marginal) -> tuple[Array, Array] | None:
     """Return the values and their probabilities, if there are as few as a count or a condition has."""
     ordered = estimates_of(marginal).ordered
     starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
-    if starts.size > min(_MOST_BARS, ordered.size / 10):
+    if starts.size > (_MOST_WHOLE_BARS if marginal.probabilities else min(_MOST_BARS, ordered.size / 10)):
         return None
     return ordered[starts], np.diff(starts, append=ordered.size) / ordered.size
+
+
+def whole_ticks(axis: Axis, marginal: Marginal) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    if marginal.probabilities:
+        axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
 def flag_unconverged(ax: Axes, result: Result) -> None:

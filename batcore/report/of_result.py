@@ -20,6 +20,7 @@ from batcore.results.marginal import (
     Marginal,
     estimates_of,
     is_seldom_passed,
+    line_of,
 )
 from batcore.results.record import columns_of, mode_by_label
 from batcore.results.result import Result
@@ -104,9 +105,10 @@ def latex_row(result: Result, name: str) -> list[str]:
         estimate = f"${relation} {value}$ ({latex_text(_limit_name(posterior))})"
     else:
         estimate = f"${formulas.estimate(posterior, _QUOTED)}$"
+    digits = 0 if posterior.probabilities else estimates_of(posterior).width
     return [
         latex_text(name),
-        "--" if best is None else f"${formulas.number(best, estimates_of(posterior).width)}$",
+        "--" if best is None else f"${formulas.number(best, digits)}$",
         estimate + (" (unconstrained)" if posterior.unconstrained else ""),
         f"${formulas.region(posterior.smallest_intervals(_QUOTED), estimates_of(posterior).width)}$",
     ]
@@ -128,12 +130,12 @@ def _statement(posterior: Marginal) -> list[str]:
         relation, limit = formulas.limit(posterior)
         return [f"{relation} {format_value(limit, width)}", _limit_name(posterior)]
     caveat = "unconstrained: " if posterior.unconstrained else ""
-    if len(pieces := posterior.smallest_intervals(_QUOTED)) > 1:
+    if len(pieces := posterior.smallest_intervals(_QUOTED)) > 1 or posterior.probabilities:
         return [
             " and ".join(interval_text(piece, width) for piece in pieces),
             f"{caveat}smallest {percent} region",
         ]
-    median, (lower, upper) = posterior.median, posterior.central_interval(_QUOTED)
+    median, (lower, upper) = posterior.median, line_of(posterior).central_interval(_QUOTED)
     above, below = format_value(upper - median, width), format_value(median - lower, width)
     errors = f"± {above}" if above == below else f"+{above} −{below}"
     return [f"{format_value(median, width)} {errors}", f"{caveat}median, central {percent}"]

@@ -27,11 +27,26 @@ class Interval(Answer):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the interval as plain values."""
-        return plain(asdict(self))
+        return plain({"lower": self.lower, "upper": self.upper, "probability": self.probability})
 
     def _blocks(self) -> list[Block]:
         percent = format_value(100 * self.probability, min(1.0, 100 * (1 - self.probability)) or 1.0)
-        return [f"{interval_text(self, (self.upper - self.lower) / 2)} holds {percent} %"]
+        length = self.length if isinstance(self, Arc) else self.upper - self.lower
+        return [f"{interval_text(self, length / 2)} holds {percent} %"]
+
+
+@dataclass(frozen=True, repr=False)
+class Arc(Interval):
+    """An interval on a circle. Where it crosses the seam, `lower > upper`."""
+
+    length: float
+
+
+class Values(Interval):
+    """The whole numbers from `lower` to `upper`, both included."""
+
+    def __contains__(self, value: float) -> bool:
+        return self.lower <= value <= self.upper and value == round(value)
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,4 +76,8 @@ class SeparateMode(Answer):
 
 
 def interval_text(interval: Interval, width: float) -> str:
+    if isinstance(interval, Values):
+        lower, upper = map(int, interval)
+        listed = range(lower, upper + 1) if upper - lower < 3 else (lower, "...", upper)
+        return f"{{{', '.join(map(str, listed))}}}"
     return f"[{format_value(interval.lower, width)}, {format_value(interval.upper, width)}]"

@@ -4,11 +4,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from batcore.results.display import Answer, Block, Heading, Table, plain
-from batcore.results.marginal import PROBABILITIES, Marginal, estimates_of
+from batcore.results.marginal import (
+    PROBABILITIES,
+    Marginal,
+    estimates_of,
+    line_of,
+    on_line,
+    period_in,
+    value_text,
+)
+from batcore.stats.circle import wrapped
 from batcore.stats.probability import check_probability
 from batcore.stats.regions import Region, estimate_region
-from batcore.stats.rounding import format_percent, format_value
+from batcore.stats.rounding import format_percent
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +44,7 @@ class Joint(Answer):
 
     def density(self, x: Any, y: Any) -> Any:
         """Return the estimated density at these points."""
-        return self._region.density_at(x, y)[()]
+        return self._region.density_at(*self._placed(x, y))[()]
 
     def level(self, p: float = 0.68) -> float:
         """Return the density on the edge of the smallest region that holds the probability `p`."""
@@ -41,12 +52,13 @@ class Joint(Answer):
 
     def contains(self, x: Any, y: Any, p: float = 0.68) -> Any:
         """Say of each point whether it lies in the smallest region that holds the probability `p`."""
-        return self._region.contains(x, y, check_probability(p))[()]
+        return self._region.contains(*self._placed(x, y), check_probability(p))[()]
 
     def pieces(self, p: float = 0.68) -> list[dict[str, Any]]:
         """Return the "probability" and the "peak", as (x, y), of each piece of that region, the largest first."""
         return [
-            {"probability": share, "peak": peak} for share, peak in self._region.pieces(check_probability(p))
+            {"probability": share, "peak": (_in_range(self.x, x), _in_range(self.y, y))}
+            for share, (x, y) in self._region.pieces(check_probability(p))
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -56,19 +68,32 @@ class Joint(Answer):
 
     @cached_property
     def _region(self) -> Region:
-        ess = min(estimates_of(self.x).usable_ess, estimates_of(self.y).usable_ess)
-        return estimate_region(self.x.draws, self.y.draws, self.x.bounds, self.y.bounds, ess)
+        return region_of(self.x, self.y)
+
+    def _placed(self, x: Any, y: Any) -> tuple[Any, Any]:
+        return on_line(self.x, np.asarray(x, dtype=float)), on_line(self.y, np.asarray(y, dtype=float))
 
     def _blocks(self) -> list[Block]:
         rows = [
             [
                 format_percent(p),
-                f"{100 * share:.1f} %",
-                format_value(x, estimates_of(self.x).width),
-                format_value(y, estimates_of(self.y).width),
+                f"{100 * piece['probability']:.1f} %",
+                *map(value_text, (self.x, self.y), piece["peak"]),
             ]
             for p in PROBABILITIES
-            for share, (x, y) in self._region.pieces(p)
+            for piece in self.pieces(p)
         ]
         header = ["region", "piece holds", f"peak in {self.x.name}", f"peak in {self.y.name}"]
         return [Heading(f"Smallest regions of {self.x.name} and {self.y.name}"), Table(header, rows)]
+
+
+def region_of(first: Marginal, second: Marginal, step: int = 1) -> Region:
+    """The joint density on the two quantities' lines, from one in every `step` draws."""
+    x, y = line_of(first), line_of(second)
+    ess = min(estimates_of(x).usable_ess, estimates_of(y).usable_ess)
+    return estimate_region(x.draws[:, ::step], y.draws[:, ::step], x.bounds, y.bounds, ess)
+
+
+def _in_range(marginal: Marginal, value: float) -> float:
+    period = period_in(marginal)
+    return float(wrapped(value, marginal.bounds[0], period)) if period else value

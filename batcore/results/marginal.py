@@ -10,10 +10,14 @@ import numpy as np
 
 from batcore.errors import InputError
 from batcore.model.priors import Prior
+from batcore.model.priors.mapped import map_of
 from batcore.results.display import Answer, Block, Table, plain
 from batcore.results.estimates import Estimates
+from batcore.results.findings import some_of
 from batcore.results.interval import Interval, SeparateMode, interval_text
+from batcore.results.prior_marginals import PriorMarginals
 from batcore.stats import diagnostics
+from batcore.stats.circle import shortest, wrapped
 from batcore.stats.probability import check_probability
 from batcore.stats.rounding import format_percent, format_value
 from batcore.stats.types import Array
@@ -26,7 +30,7 @@ FAR_MODE = 5  # A global mode this many rms from the mean gets a remark.
 FEWEST_BEYOND = (
     5  # Effective draws beyond a quantile. At 5 %, that is the tail ESS of 100 which the verdict asks for.
 )
-LISTED_MODES = 6
+LISTED_MODES = LISTED_VALUES = 6
 PIECES_IN_A_ROW = 4
 
 
@@ -36,6 +40,9 @@ class Marginal(Answer):
 
     Each figure is worked out when first asked for. Those named `*_error` are Monte Carlo errors: the
     standard deviation of the figure between runs, which more draws would shrink.
+
+    A periodic parameter has a circular mean and rms, and an interval that crosses its seam has `lower > upper`.
+    A discrete one has `probabilities`, and each of its intervals is the whole numbers from `lower` to `upper`.
 
     Attributes
     ----------
@@ -61,6 +68,12 @@ class Marginal(Answer):
     _index: tuple[int, ...] = ()
     _ess_limit: float = math.inf
     _added_errors: tuple[float, float] | None = None
+    _prior_marginals: tuple[PriorMarginals, str] | None = None
+
+    @property
+    def probabilities(self) -> dict[int, float] | None:
+        """For a discrete parameter, the probability of each value that was drawn. None for any other."""
+        return None
 
     @cached_property
     def mean(self) -> float:
@@ -90,7 +103,7 @@ class Marginal(Answer):
     @cached_property
     def r_hat(self) -> float:
         """The rank-normalised split R-hat, which is near 1 when the chains agree."""
-        return diagnostics.r_hat(self.draws)
+        return diagnostics.r_hat(self._line.draws)
 
     @property
     def moments_reliable(self) -> bool:
@@ -100,16 +113,16 @@ class Marginal(Answer):
     @cached_property
     def mean_error(self) -> float:
         """The Monte Carlo error of `mean`, widened if that is unreliable."""
-        return math.hypot(self._estimates.mean_error, self.std * (self._added_errors or (0, 0))[0])
+        return math.hypot(self._own_mean_error, self.std * (self._added_errors or (0, 0))[0])
 
     @cached_property
     def std_error(self) -> float:
         """The Monte Carlo error of `std`, widened if that is unreliable."""
         if not self.std:
             return 0.0
-        linear = self.std / 2 * self._estimates.error_of_mean(((self.draws - self.mean) / self.std) ** 2)
+        linear = self.std / 2 * self._estimates.error_of_mean((self._deviations() / self.std) ** 2)
         # With two modes of about equal weight the linear term vanishes, and the mean's error enters squared.
-        quadratic = 2 * self._estimates.mean_error**2 / self.std
+        quadratic = 2 * self._own_mean_error**2 / self.std
         return math.hypot(linear, quadratic, self.std * (self._added_errors or (0, 0))[1])
 
     @property
@@ -131,20 +144,14 @@ class Marginal(Answer):
         """Whether this marginal is close to its prior, so that its figures say little about the data."""
         if self._prior is None or not self._prior.proper:
             return False
-        levels = np.linspace(0.01, 0.99, 99)
-        prior_quantiles = self._prior.quantile(levels.reshape(-1, *[1] * len(self._prior.shape)))[
-            :, *self._index
-        ]
-        gap = np.abs(
-            np.searchsorted(self._estimates.ordered, prior_quantiles) / self._estimates.ordered.size - levels
-        ).max()
-        return bool(gap < UNCONSTRAINED_GAP + min(self._estimates.usable_ess**-0.5, UNCONSTRAINED_GAP))
+        return bool(
+            self._gap_to_prior()
+            < UNCONSTRAINED_GAP + min(self._estimates.usable_ess**-0.5, UNCONSTRAINED_GAP)
+        )
 
     def quantile(self, q: Any) -> Any:
         """Return the value below which the probability is `q`: a float, or an array for an array."""
-        levels = np.asarray(q, dtype=float)
-        if not np.all((levels >= 0) & (levels <= 1)):
-            raise InputError(f"A quantile's probability must lie between 0 and 1, but is {q!r}.")
+        levels = checked_levels(q)
         ranks, ordered = self._estimates.order_statistics
         # np.interp would copy a read-only array at each call.
         position = levels * (self.draws.size - 1)
@@ -205,7 +212,75 @@ class Marginal(Answer):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        return Estimates(self.draws, self.bounds, self._ess_limit)
+        return Estimates(np.asarray(self.draws, dtype=float), self.bounds, self._ess_limit)
+
+    @property
+    def _line(self) -> "Marginal":
+        return self
+
+    @property
+    def _own_mean_error(self) -> float:
+        return self._estimates.mean_error
+
+    def _deviations(self) -> Array:
+        return self.draws - self.mean
+
+    def _gap_to_prior(self) -> float:
+        gaps = self._differences_from_prior()
+        return float(np.abs(gaps).max()) if gaps.size else math.inf
+
+    def _differences_from_prior(self) -> Array:
+        """The posterior's cumulative probability less the prior's, at quantiles of the prior, if it has any."""
+        assert self._prior is not None
+        if not map_of(self._prior):
+            levels, ordered = np.linspace(0.01, 0.99, 99), self._estimates.ordered
+            points = self._prior.quantile(levels.reshape(-1, *[1] * len(self._prior.shape)))[:, *self._index]
+            return np.searchsorted(ordered, points) / ordered.size - levels
+        if (table := prior_table(self)) is None:
+            return np.empty(0)
+        below = np.searchsorted(np.sort(self.draws, axis=None), table, "right") / self.draws.size
+        return below - np.searchsorted(table, table, "right") / (table.size + 1)
+
+
+def checked_levels(q: Any) -> Array:
+    levels = np.asarray(q, dtype=float)
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise InputError(f"A quantile's probability must lie between 0 and 1, but is {q!r}.")
+    return levels
+
+
+def prior_table(marginal: Marginal) -> Array | None:
+    """Evenly spaced quantiles of a mapped prior's marginal, if they are known."""
+    source, index = marginal._prior_marginals, marginal._index  # noqa: SLF001 - no promise to users
+    table = source[0].table(source[1]) if source else None
+    return None if table is None else np.moveaxis(table, 0, -1)[index]
+
+
+def line_of(marginal: Marginal) -> Marginal:
+    """A periodic marginal cut open, so that its values rise without a jump. Any other is its own line."""
+    return marginal._line  # noqa: SLF001 - no promise to users
+
+
+def period_in(marginal: Marginal) -> float | None:
+    return None if line_of(marginal) is marginal else marginal.bounds[1] - marginal.bounds[0]
+
+
+def on_line(marginal: Marginal, values: Any) -> Any:
+    """Where values of the quantity lie on its line. None stays None."""
+    period = period_in(marginal)
+    return wrapped(values, line_of(marginal).bounds[0], period) if period and values is not None else values
+
+
+def distance(marginal: Marginal, start: Any, end: Any) -> Any:
+    """`end - start`, the short way round if the quantity is periodic."""
+    period = period_in(marginal)
+    return shortest(end - start, period) if period else end - start
+
+
+def value_text(marginal: Marginal, value: float) -> str:
+    """One value that the quantity can take, to the digits that its width supports."""
+    is_whole = marginal.probabilities is not None and math.isfinite(value)
+    return f"{value:.0f}" if is_whole else format_value(value, estimates_of(marginal).width)
 
 
 def estimates_of(marginal: Marginal) -> Estimates:
@@ -220,6 +295,7 @@ def spread_of(marginal: Marginal) -> float:
 
 def is_seldom_passed(marginal: Marginal, level: float) -> bool:
     """Whether too few effective draws lie beyond a quantile for it, or its error, to be trusted."""
+    marginal = line_of(marginal)
     end, limit = marginal.quantile(level), estimates_of(marginal).ess_limit
     # Most often a small part of the draws is enough already.
     for draws in (diagnostics.thinned(marginal.draws), marginal.draws):
@@ -253,6 +329,8 @@ def marginal_figures(
             "limits": limits,
             "separate_modes": marginal.separate_modes(),
         }
+        | ({"probabilities": marginal.probabilities} if marginal.probabilities else {})
+        | ({"period": period_in(marginal)} if period_in(marginal) else {})
     )
 
 
@@ -290,7 +368,17 @@ def marginal_blocks(
             f"! Unreliable: fewer than {FEWEST_BEYOND} effective draws lie beyond an end. More are needed."
         )
     blocks += [line for marginal in marginals if (line := _modes_line(marginal))]
-    if far := [m.name for m in marginals if abs(mode.get(m.name, m.mean) - m.mean) > FAR_MODE * m.std > 0]:
+    blocks += [
+        _values_line(marginal.name, found) for marginal in marginals if (found := marginal.probabilities)
+    ]
+    if circles := [marginal.name for marginal in marginals if period_in(marginal)]:
+        blocks.append(
+            f"Periodic, with a circular mean and rms: {some_of(circles)}. An interval runs upwards from its first "
+            "end, and may cross the seam."
+        )
+    if far := [
+        m.name for m in marginals if abs(distance(m, m.mean, mode.get(m.name, m.mean))) > FAR_MODE * m.std > 0
+    ]:
         blocks.append(
             f"The global mode lies far from the draws of {', '.join(far)}: the density is highest where there is "
             "little probability."
@@ -298,6 +386,12 @@ def marginal_blocks(
     if loose := [marginal.name for marginal in marginals if marginal.unconstrained]:
         blocks.append(f"Unconstrained by the data, being close to the prior: {', '.join(loose)}.")
     return blocks
+
+
+def _values_line(name: str, probabilities: Mapping[int, float]) -> str:
+    listed = sorted(sorted(probabilities, key=lambda value: -probabilities[value])[:LISTED_VALUES])
+    shares = ", ".join(f"{value} ({100 * probabilities[value]:.1f} %)" for value in listed)
+    return f"The {'most probable ' * (len(listed) < len(probabilities))}values of {name}: {shares}."
 
 
 def _modes_line(marginal: Marginal) -> str | None:
@@ -308,10 +402,7 @@ def _modes_line(marginal: Marginal) -> str | None:
     if len(modes) > LISTED_MODES:
         listed = sorted(modes, key=lambda mode: -mode.probability)[:LISTED_MODES]
         lead += ", of which the largest are"
-    shares = (
-        f"{_share(m.probability, m.error)} near {format_value(m.peak, estimates_of(marginal).width)}"
-        for m in listed
-    )
+    shares = (f"{_share(m.probability, m.error)} near {value_text(marginal, m.peak)}" for m in listed)
     return f"{lead}: {', '.join(shares)}."
 
 
@@ -325,7 +416,7 @@ def _figures_row(marginal: Marginal, global_mode: float) -> list[str]:
     width, mark = estimates_of(marginal).width, "" if marginal.moments_reliable else " ?"
     return [
         marginal.name,
-        *(format_value(value, width) for value in (global_mode, marginal.mode, marginal.median)),
+        *(value_text(marginal, value) for value in (global_mode, marginal.mode, marginal.median)),
         *(format_value(value, width) + mark for value in (marginal.mean, marginal.std)),
         format_value(marginal.mean_error, marginal.mean_error, 1),
         f"{marginal.ess:,.0f}" if math.isfinite(marginal.ess) else "-",

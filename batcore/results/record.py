@@ -13,10 +13,14 @@ from batcore.errors import InputError, UnknownNameError, suggest
 from batcore.model.layout import Layout
 from batcore.model.model import Model
 from batcore.model.priors import Prior
+from batcore.model.priors.mapped import is_discrete, period_of
+from batcore.results.discrete_marginal import DiscreteMarginal
 from batcore.results.evidence import Evidence
 from batcore.results.findings import Finding, added_errors, from_sentences
-from batcore.results.marginal import Marginal
+from batcore.results.marginal import Marginal, line_of
 from batcore.results.p_value import PValue
+from batcore.results.periodic_marginal import PeriodicMarginal
+from batcore.results.prior_marginals import PriorMarginals
 from batcore.results.weighted import Weighted
 from batcore.stats.frozen import freeze
 from batcore.stats.threads import single_threaded
@@ -91,6 +95,10 @@ class Record:
     def _marginals(self) -> dict[str, Marginal]:
         return {}
 
+    @cached_property
+    def _prior_marginals(self) -> PriorMarginals:
+        return PriorMarginals(self.priors, self.fixed)
+
     def _marginal(self, label: str) -> Marginal:
         elements = self._layout.elements
         if label not in elements and str(label).replace(", ", ",") in elements:
@@ -98,17 +106,19 @@ class Record:
         if label in self.fixed:
             raise UnknownNameError(f"{label!r} is fixed at {self.fixed[label]}, so it has no marginal.")
         if label not in elements:
-            kind = (
+            reason = (
                 "is a vector: ask for one element"
                 if label in self.draws
                 else "is no parameter of this result"
             )
-            raise UnknownNameError(f"{label!r} {kind}. {suggest(label, elements)}")
+            raise UnknownNameError(f"{label!r} {reason}. {suggest(label, elements)}")
         name, index = elements[label]
         lower, upper = self.bounds.get(label, (-math.inf, math.inf))
         limit = self.ess_limits.get(label, math.inf)
         draws, prior = _element(self.draws[name], index), self.priors.get(name)
-        return Marginal(label, draws, (lower, upper), prior, index, limit, added_errors(self.findings, label))
+        kind = PeriodicMarginal if period_of(prior) else DiscreteMarginal if is_discrete(prior) else Marginal
+        errors = added_errors(self.findings, label)
+        return kind(label, draws, (lower, upper), prior, index, limit, errors, (self._prior_marginals, name))
 
 
 def _element(values: Any, index: tuple[int, ...]) -> Array:
@@ -129,11 +139,21 @@ def layout_of(record: Record) -> Layout:
 
 
 def columns_of(record: Record, sampled_only: bool = False) -> dict[str, Array]:
-    """The chains of each label. A quantity counts as sampled if it has a prior."""
+    """The chains of each label, with circles cut open. A quantity counts as sampled if it has a prior."""
     return {
-        label: _element(record.draws[name], index)
+        label: line_of(record[label]).draws
+        if period_of(record.priors.get(name))
+        else _element(record.draws[name], index)
         for label, (name, index) in layout_of(record).elements.items()
         if name in record.priors or not sampled_only
+    }
+
+
+def discrete_labels(record: Record) -> set[str]:
+    return {
+        label
+        for label, (name, _) in layout_of(record).elements.items()
+        if is_discrete(record.priors.get(name))
     }
 
 

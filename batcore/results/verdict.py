@@ -1,16 +1,19 @@
 """The judgement that the draws of every engine get alike."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from batcore.results.findings import Finding, note, problem, some_of
-from batcore.results.record import Record, columns_of
+from batcore.results.record import Record, columns_of, discrete_labels
 from batcore.results.tails import judge_tails
 from batcore.stats import diagnostics
 from batcore.stats.diagnostics import FEWEST_DRAWS, FEWEST_ESS, GOOD_ESS, GOOD_R_HAT, WORST_R_HAT
 from batcore.stats.types import Array
+
+# A whole number whose draws span no more than this has no tail, however rare its outer values are.
+FEW_STEPS = 5
 
 
 def judge_draws(record: Record) -> list[Finding]:
@@ -20,17 +23,24 @@ def judge_draws(record: Record) -> list[Finding]:
     sampled = columns_of(record, sampled_only=True) or {
         label: c for label, c in columns.items() if np.ptp(c) > 0
     }
-    found = judge(sampled or columns, record.ess_limits)
-    return found + judge_tails(columns, record.ess_limits, found)
+    discrete = discrete_labels(record)
+    found = judge(sampled or columns, record.ess_limits, discrete)
+    tailed = {label: c for label, c in columns.items() if label not in discrete or np.ptp(c) > FEW_STEPS}
+    return found + judge_tails(tailed, record.ess_limits, found)
 
 
-def judge(columns: Mapping[str, Array], ess_limits: Mapping[str, float]) -> list[Finding]:
+def judge(
+    columns: Mapping[str, Array], ess_limits: Mapping[str, float], discrete: Collection[str] = ()
+) -> list[Finding]:
     """Return what R-hat and the ESS say about the chains of each label."""
     r_hats, sizes, stuck = {}, {}, []
     for label, chains in columns.items():
         if chains.shape[1] < FEWEST_DRAWS:
             text = f"With {chains.shape[1]} draws in each chain, convergence cannot be judged."
             return [problem("too_short", text)]
+        if label in discrete and not np.ptp(diagnostics.thinned(chains)):
+            # The data may leave a whole number only one value, and all chains agree on it.
+            continue
         r_hats[label] = diagnostics.r_hat(chains)
         sizes[label] = min(diagnostics.bulk_ess(diagnostics.thinned(chains)), ess_limits.get(label, math.inf))
         if sizes[label] < 2 * GOOD_ESS:

@@ -17,6 +17,7 @@ from batcore.model.model import Model, as_black_box
 from batcore.plugin.contract import Draws, Integral
 from batcore.plugin.posterior import Posterior
 from batcore.results.display import plain
+from batcore.results.files.description import version_for
 from batcore.run import identity
 from batcore.run.assembly import in_user_parameters
 from batcore.run.collection import Collection, join, per_draw, with_arrays
@@ -113,7 +114,8 @@ class Checkpoint:
                     "probe": identity.probe(posterior, points),
                     "versions": libraries,
                     **({"learnt": posterior.coordinates.learnt} if posterior.coordinates.is_mapped else {}),
-                }
+                },
+                version_for(model["priors"]),
             )
             return None
         self._refuse(

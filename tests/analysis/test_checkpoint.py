@@ -139,7 +139,7 @@ def test_a_backend_that_cannot_resume_says_so_before_it_starts(offer, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(b"x,y\n1,2\n", "not a checkpoint"), (b"batcore checkpoint 2\n", "version 2")]
+    ("content", "message"), [(b"x,y\n1,2\n", "not a checkpoint"), (b"batcore checkpoint 3\n", "version 3")]
 )
 def test_a_foreign_or_newer_file_is_refused_and_kept(tmp_path, content, message):
     (path := tmp_path / "run").write_bytes(content)

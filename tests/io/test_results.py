@@ -124,9 +124,9 @@ def test_foreign_files(tmp_path):
 
 def test_newer_version_is_refused_by_name(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(description, "FORMAT_VERSION", 2)
+        patch.setattr(description, "version_for", lambda priors: 3)
         small_result().save(path)
-    with pytest.raises(bat.FileError, match="format version 2"):
+    with pytest.raises(bat.FileError, match="format version 3"):
         bat.load(path)
 
 

@@ -11,10 +11,20 @@ import numpy as np
 from batcore.analysis.cross_validate.dependence import comparisons, dependence_figures
 from batcore.errors import InputError
 from batcore.results.cross_validation import CrossValidation, Figure
-from batcore.results.marginal import Marginal, estimates_of, is_seldom_passed, spread_of
+from batcore.results.marginal import (
+    Marginal,
+    distance,
+    estimates_of,
+    is_seldom_passed,
+    line_of,
+    on_line,
+    period_in,
+    spread_of,
+    value_text,
+)
 from batcore.results.record import columns_of
 from batcore.results.result import Result
-from batcore.stats.rounding import format_percent, format_value
+from batcore.stats.rounding import format_percent
 
 # The promise is 1 %. The margin is for the Monte Carlo errors being estimates themselves.
 FALSE_ALARMS = 0.001
@@ -23,6 +33,10 @@ NEEDED_SHIFT = 0.25  # In standard deviations. It changes the digits that a pape
 # A shift this many errors beyond the threshold shows in 95 % of runs.
 POWER = 1.645
 MOST_MODES = 8
+# Where one value of a whole number holds more than this, the errors of its mean and rms rest on a few visits to others.
+NEARLY_CERTAIN = 0.9
+# As a share of the period. A mean that is known worse has hardly any direction, and its error is not Gaussian.
+WIDEST_ERROR_ON_CIRCLE = 0.02
 
 
 def compare_results(results: Mapping[str, Result], failures: Mapping[str, str]) -> CrossValidation:
@@ -75,6 +89,7 @@ def detectable_shift(label: str, results: Mapping[str, Result], threshold: float
 
 def relative_error(marginal: Marginal) -> float:
     """How well the marginal's position is known, in units of its width."""
+    marginal = line_of(marginal)
     error = marginal.mean_error if marginal.moments_reliable else marginal.quantile_error(0.5)
     return float(np.nan_to_num(error / spread_of(marginal), nan=1.0)) if marginal.std else 0.0
 
@@ -112,28 +127,34 @@ def _figures(name: str, results: Mapping[str, Result], trusted: Mapping[str, Res
             f"{format_percent(level)} quantile", lambda m: (m.quantile(level), m.quantile_error(level))
         )
 
+    believed = [result[name] for result in trusted.values()]
+    guide = max(believed, key=lambda m: (len(m.separate_modes()), estimates_of(m).usable_ess))
+    tails = [level for level in (0.05, 0.95) if not any(is_seldom_passed(m, level) for m in believed)]
     # A tail that spoils one engine's moments is there for all, even for one whose draws do not show it.
-    if all(result[name].moments_reliable for result in trusted.values()):
-        figures = [
-            figure("mean", lambda m: (m.mean, m.mean_error)),
-            figure("rms", lambda m: (m.std, m.std_error)),
-        ]
-    else:
-        figures = [quantile(0.16), quantile(0.5), quantile(0.84)]
-    figures += [
-        quantile(level)
-        for level in (0.05, 0.95)
-        if not any(is_seldom_passed(result[name], level) for result in trusted.values())
-    ]
-    guide = max(
-        (result[name] for result in trusted.values()),
-        key=lambda m: (len(m.separate_modes()), estimates_of(m).usable_ess),
+    has_moments = all(
+        m.moments_reliable
+        and max((m.probabilities or {0: 0}).values()) <= NEARLY_CERTAIN
+        and not m.mean_error > WIDEST_ERROR_ON_CIRCLE * (period_in(m) or math.inf)
+        for m in believed
     )
+    moments = {
+        "mean": lambda m: (
+            guide.mean + distance(guide, guide.mean, m.mean) if period_in(guide) else m.mean,
+            m.mean_error,
+        ),
+        "rms": lambda m: (m.std, m.std_error),
+    }
+    figures = [figure(*pair) for pair in moments.items()] if has_moments else []
+    if guide.probabilities or period_in(guide):
+        figures += _shares_below(name, results, believed, [0.16, 0.5, 0.84, *tails])
+    else:
+        figures += map(quantile, tails if has_moments else [0.16, 0.5, 0.84, *tails])
     # The lightest mode's share follows from the others'.
     for mode in sorted(guide.separate_modes(), key=lambda mode: -mode.probability)[:-1][:MOST_MODES]:
 
         def share(marginal: Marginal, mode: Any = mode) -> tuple[float, float]:
-            inside = (marginal.draws >= mode.lower) & (marginal.draws <= mode.upper)
+            above, below = marginal.draws >= mode.lower, marginal.draws <= mode.upper
+            inside = above & below if mode.lower <= mode.upper else above | below
             # An engine that never visits the mode has no scatter to show, but is no more precise for that.
             least = math.sqrt(mode.probability * (1 - mode.probability) / marginal.draws.size)
             found = estimates_of(marginal).error_of_mean(inside) or least * math.sqrt(
@@ -141,7 +162,35 @@ def _figures(name: str, results: Mapping[str, Result], trusted: Mapping[str, Res
             )
             return float(inside.mean()), max(found, least)
 
-        figures.append(figure(f"share near {format_value(mode.peak, estimates_of(guide).width)}", share))
+        figures.append(figure(f"share near {value_text(guide, mode.peak)}", share))
+    return figures
+
+
+def _shares_below(
+    name: str, results: Mapping[str, Result], believed: list[Marginal], levels: list[float]
+) -> list[Figure]:
+    """In place of quantiles, which jump for a whole number, and on a circle count from each result's own cut."""
+    guide = max(believed, key=lambda m: estimates_of(m).usable_ess)
+    placed = {label: on_line(guide, result[name].draws) for label, result in results.items()}
+    ends = {line_of(guide).quantile(level): guide.quantile(level) for level in sorted(levels)}
+    if guide.probabilities:
+        # So that a value which the guide finds certain is tested from both sides.
+        ends = {
+            end: end for end in sorted({min(ends) - 1, *ends}) if guide.bounds[0] <= end < guide.bounds[1]
+        }
+    figures = []
+    for end, shown in ends.items():
+        pooled = float(np.mean([np.mean(on_line(guide, m.draws) <= end) for m in believed]))
+        values, errors = {}, {}
+        for label, result in results.items():
+            below, own = placed[label] <= end, estimates_of(result[name])
+            # An engine that seldom passes the value shows too little scatter. One that never moves has no ESS either.
+            ess = (
+                own.usable_ess if own.std else min(estimates_of(result[other]).usable_ess for other in result)
+            )
+            values[label] = float(below.mean())
+            errors[label] = max(own.error_of_mean(below), math.sqrt(pooled * (1 - pooled) / ess), 1 / ess)
+        figures.append(Figure(name, f"share up to {value_text(guide, shown)}", values, errors))
     return figures
 
 

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from batcore.results.cross_validation import Figure
-from batcore.results.marginal import estimates_of
+from batcore.results.marginal import estimates_of, on_line
 from batcore.results.result import Result
 from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
@@ -68,6 +68,8 @@ def _scores(names: list[str], results: Mapping[str, Result]) -> dict[str, Array]
     rows: dict[str, list[Array]] = {label: [] for label in results}
     for name in names:
         parts = [r[name].draws[:, :: math.ceil(r[name].draws.size / size)] for r in results.values()]
+        # A circle is cut at the same place for all.
+        parts = [on_line(next(iter(results.values()))[name], part) for part in parts]
         ranks = rankdata(np.concatenate([part.ravel() for part in parts]))
         ends = itertools.pairwise(np.cumsum([0, *(part.size for part in parts)]))
         for label, part, (start, stop) in zip(results, parts, ends, strict=True):

@@ -16,6 +16,7 @@ from batcore.model.model import Model, parameters_of
 from batcore.results.marginal import estimates_of
 from batcore.results.record import shape_of
 from batcore.results.result import Result
+from batcore.stats.circle import shortest, wrapped
 from batcore.stats.types import Array
 
 # Each costs two calls of the function. A black box gets no more than this share of the calls that its run made.
@@ -61,8 +62,16 @@ def contradiction(result: Result, model: Model, rng: np.random.Generator) -> str
         )
 
     steps = draws_at(rng.integers(size, size=n)) - draws_at(rng.integers(size, size=n))
+    circles = np.flatnonzero(parameters.periods)
+    starts, periods = parameters.priors.lower[circles], parameters.periods[circles]
+    steps[:, circles] = shortest(steps[:, circles], periods)
     steps *= rng.choice(STEP_SIZES, (n, 1)) / math.sqrt(layout.dim)
-    gains = function(points[:n] + steps) - values[:n]
+    # Rounded at random, which keeps a step as likely as its reverse and lets small ones count.
+    is_whole = layout.is_integer
+    steps[:, is_whole] = np.floor(steps[:, is_whole] + rng.random((n, is_whole.sum())))
+    moved = points[:n] + steps
+    moved[:, circles] = wrapped(moved[:, circles], starts, periods)
+    gains = function(moved) - values[:n]
     accepted = gains > -rng.standard_exponential(n)
     # Bounded, and odd in the step. So their sum over the root of their squares has tails no heavier than a Gaussian's.
     scales = np.median(np.abs(steps), axis=0) + 1e-300

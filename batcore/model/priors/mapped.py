@@ -167,12 +167,19 @@ class Mapped(Prior):
 class Described(Mapped):
     """A mapped prior that was read from a file. It has its ranges and its text, but no density."""
 
+    # The table of its marginals, if the file has one: see results/prior_marginals.py.
+    quantiles: Array | None = None
+
     def __init__(
         self, text: str, form: Any, period: Any, is_discrete: Any, lower: Any, upper: Any, size: Any
     ):
         map = Map()
         map.shape, map.lower, map.upper = size, lower, upper
         map.period, map.is_discrete = period and float(period), bool(is_discrete)
+        if map.period is not None and not (
+            map.period > 0 and np.allclose(np.subtract(upper, lower) / map.period, 1)
+        ):
+            raise ValueError("The period is not the length of the range.")
         self._stored_form = form
         super().__init__(map, str(text))
 

@@ -9,10 +9,18 @@ import numpy as np
 
 from batcore.errors import DataError, FileError
 from batcore.io.netcdf import Group
-from batcore.results.files.description import checksum, describe, parse_description, rebuild, stored_findings
+from batcore.model.priors.mapped import is_discrete
+from batcore.results.files.description import (
+    checksum,
+    describe,
+    parse_description,
+    rebuild,
+    stored_findings,
+    stored_priors,
+)
 from batcore.results.findings import distinct, note, problem
 from batcore.results.foreign_draws import judged_draws
-from batcore.results.record import Record, columns_of, shape_of
+from batcore.results.record import Record, columns_of, discrete_labels, shape_of
 from batcore.results.verdict import judge, judge_draws
 from batcore.results.weighted import Weighted
 from batcore.stats.frozen import seal
@@ -118,6 +126,16 @@ def _from_elsewhere(
         result = judged_draws(draws, bounds, name=description.get("name"), ess_limits=limits)
     except DataError as error:
         raise DataError(f"{source}: {error}") from None
+    described = description.get("priors", {})
+    if any(prior.get("period") or prior.get("is_discrete") for prior in described.values()):
+        # Without its prior, a circle would get a seam and a whole number would lose its probabilities.
+        left = {name: prior for name, prior in described.items() if name in draws}
+        priors = stored_priors({**description, "priors": left}, draws, source)
+        whole = {name: seal(draws[name].astype(int)) for name in priors if is_discrete(priors[name])}
+        result = dataclasses.replace(
+            result, draws={**result.draws, **whole}, priors=priors, fixed=description["fixed"]
+        )
+        result = dataclasses.replace(result, findings=tuple(judge_draws(result)))
     # Fewer draws do not cure what the run itself found, such as a missed mode.
     findings = [
         *(found for found in stored_findings(description) if found.is_problem or found.code == "far_tail"),
@@ -126,7 +144,9 @@ def _from_elsewhere(
     if description:
         # Elsewhere a constant counts as a fixed parameter, but these are known to have been free.
         free = Record({name: draws[name] for name in description["priors"] if name in draws})
-        findings += judge({label: c for label, c in columns_of(free).items() if np.ptp(c) == 0}, {})
+        findings += judge(
+            {label: c for label, c in columns_of(free).items() if np.ptp(c) == 0}, {}, discrete_labels(result)
+        )
         text = "Another program has changed these draws since they were saved, so they were judged again."
         findings.append(note("imported", text))
     if divergences := np.count_nonzero(statistics.get("diverging", 0)):

@@ -9,30 +9,43 @@ from typing import Any
 import numpy as np
 
 from batcore.errors import BatError, FileError
-from batcore.model.priors import prior_from_dict
+from batcore.model.layout import Layout
+from batcore.model.priors import Prior, prior_from_dict
+from batcore.model.priors.mapped import Described, is_discrete, period_of
 from batcore.results.display import plain
 from batcore.results.evidence import Evidence
 from batcore.results.findings import Finding, from_sentences, spoiling_moments
 from batcore.results.p_value import PValue
+from batcore.results.prior_marginals import FEWEST_QUANTILES, PriorMarginals
 from batcore.results.record import Record, columns_of
 from batcore.results.tails import judge_tails
 from batcore.stats.types import Array
 from batcore.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_KINDS_OF_VERSION_2 = ("Described", "StudentT")
+
+
+def version_for(priors: Mapping[str, Mapping[str, Any]]) -> int:
+    """The oldest format that holds these descriptions of priors, so that older releases read all that they can."""
+    return 2 if any(prior["kind"] in _KINDS_OF_VERSION_2 for prior in priors.values()) else 1
 
 
 def describe(result: Record, **extra: Any) -> str:
     """Return the description, with whatever else a format needs to find its arrays again."""
     evidence = result.evidence
+    priors = {name: prior.to_dict() for name, prior in result.priors.items()}
+    marginals = PriorMarginals(result.priors, result.fixed)
+    if tables := {name: table for name in priors if (table := marginals.table(name)) is not None}:
+        extra["prior_quantiles"] = tables
     description = {
-        "format_version": FORMAT_VERSION,
+        "format_version": version_for(priors),
         "batcore_version": __version__,
         "name": result.name,
         "shapes": {name: values.shape for name, values in result.draws.items()},
         "has_log_posterior": result.log_posterior is not None,
         "mode": result.mode,
-        "priors": {name: prior.to_dict() for name, prior in result.priors.items()},
+        "priors": priors,
         "fixed": result.fixed,
         "bounds": result.bounds,
         "ess_limits": result.ess_limits,
@@ -62,10 +75,7 @@ def parse_description(text: str, source: object) -> dict[str, Any]:
 def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Record:
     """Return the result that a description and its arrays make. The verdict is the stored one."""
     evidence, p_value = description["evidence"], description["p_value"]
-    try:
-        priors = {name: prior_from_dict(prior) for name, prior in description["priors"].items()}
-    except BatError as error:
-        raise FileError(f"{source} is damaged. {error}") from error
+    priors = stored_priors(description, arrays["draws"], source)
     record = Record(
         **arrays,
         **{key: description[key] for key in ("name", "ess_limits", "info")},
@@ -82,6 +92,39 @@ def rebuild(description: Mapping[str, Any], source: object, **arrays: Any) -> Re
     # A file without findings was written before tails were judged.
     tails = judge_tails(columns_of(record), record.ess_limits) if record.converged else []
     return dataclasses.replace(record, findings=(*record.findings, *tails))
+
+
+def stored_priors(
+    description: Mapping[str, Any], draws: Mapping[str, Array], source: object
+) -> dict[str, Prior]:
+    """The priors of a description. Those that decide how draws are summed up are checked against the draws."""
+    try:
+        priors = {name: prior_from_dict(prior) for name, prior in description["priors"].items()}
+    except BatError as error:
+        raise FileError(f"{source} is damaged. {error}") from error
+    for name, prior in priors.items():
+        if not isinstance(prior, Described):
+            continue
+        if name not in draws or draws[name].shape[2:] != prior.shape:
+            raise FileError(
+                f"{source} is damaged: the prior of {name!r} does not have the shape of its draws."
+            )
+        if is_discrete(prior) and np.any(draws[name] % 1):
+            raise FileError(
+                f"{source} is damaged or was edited: the draws of {name!r} are not whole numbers."
+            )
+        labels = Layout({name: prior.shape}).labels
+        ends = np.column_stack([np.ravel(prior.lower), np.ravel(prior.upper)]).tolist()
+        if period_of(prior) and [description["bounds"].get(label) for label in labels] != ends:
+            raise FileError(f"{source} is damaged: the bounds of {name!r} are not those of its circle.")
+        if (stored := description.get("prior_quantiles", {}).get(name)) is not None:
+            prior.quantiles = table = np.array(stored, dtype=float)
+            is_table = table.ndim and len(table) >= FEWEST_QUANTILES and table.shape[1:] == prior.shape
+            if not (is_table and np.isfinite(table).all() and np.all(np.diff(table, axis=0) >= 0)):
+                raise FileError(
+                    f"{source} is damaged: the quantiles of the prior of {name!r} are no rising table."
+                )
+    return priors
 
 
 def stored_findings(description: Mapping[str, Any]) -> tuple[Finding, ...]:
