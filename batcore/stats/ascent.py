@@ -60,7 +60,8 @@ def ascend(
     """Maximise a log density without bounds, until less than `tolerance` is left to gain.
 
     The function must have its features within a few units. A climb stays in the span of its given `roots`, and
-    leaves the coordinates that `held` marks as they are.
+    leaves the coordinates that `held` marks as they are. In a slanted valley that is over 1 / sqrt(tolerance) times
+    as long as it is wide, a climb may end on the floor, short of the top. `find_mode` goes on from there.
     """
     (n, dim), points = starts.shape, starts.copy()
     values = function(points)

@@ -167,10 +167,24 @@ def test_the_residuals_and_the_rest_make_the_likelihood(likelihood, a, b):
     assert len(pulls) >= 8 and rest - np.sum(np.square(pulls)) / 2 == pytest.approx(likelihood(a=a, b=b) - b)
 
 
-@given(st.integers(0, 1000), st.integers(1, 6))
-def test_a_climb_reaches_the_top_of_any_gaussian(seed, dim):
+def slanted(rng, dim, decades):
+    return np.linalg.qr(rng.normal(size=(dim, dim))).Q * 10 ** rng.uniform(*decades, dim)
+
+
+@pytest.mark.parametrize(("seed", "dim"), [(1, 6), (87, 3), (93, 3)])
+def test_the_mode_is_found_in_a_valley_so_thin_that_a_single_climb_stops_short(seed, dim):
+    whitening = slanted(np.random.default_rng(seed), dim, (0, 6))
+    priors = {"z": bat.Uniform(-7, 10, size=dim)}
+    model = bat.Model(lambda z: -0.5 * np.square(z @ whitening).sum(), priors, compile=False)
+    mode = bat.find_mode(model, seed=1)
+    assert np.linalg.norm(mode.values["z"] @ whitening) < 0.03
+    assert mode.errors["z"] == pytest.approx(np.linalg.norm(np.linalg.inv(whitening), axis=0), rel=0.05)
+
+
+@given(st.integers(0, 1000), st.integers(1, 6), st.floats(0, 3))
+def test_a_climb_reaches_the_top_of_a_gaussian_whose_widths_span_three_decades(seed, dim, widest):
     rng = np.random.default_rng(seed)
-    whitening = np.linalg.qr(rng.normal(size=(dim, dim))).Q * 10 ** rng.uniform(0, 6, dim)
+    whitening = slanted(rng, dim, (widest, widest + 3))
     climbs = ascend(
         lambda z: -0.5 * np.square(z @ whitening).sum(axis=1),
         rng.normal(size=(2, dim)),
