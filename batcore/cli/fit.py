@@ -74,8 +74,12 @@ def fit(
 
     A PRIOR is a range LOWER:UPPER, a number that fixes the parameter, or one of uniform(lower,upper),
     loguniform(lower,upper), normal(mean,std), splitnormal(mode,below,above), lognormal(mu,sigma),
-    cauchy(center,scale), exponential(scale), gamma(shape,scale), beta(a,b) and flat(). Those with open ends
-    take lower= and upper=.
+    cauchy(center,scale), studentt(degrees,center,scale), exponential(scale), gamma(shape,scale), beta(a,b)
+    and flat(). Those with open ends take lower= and upper=. An angle or a phase takes periodic(lower,upper),
+    and a whole number integer(lower,upper).
+
+    An argument may name another parameter, which need not be in the formula: --prior m2=5:m1, or
+    --prior "a=normal(0,tau)" --prior tau=0:2. The ends of flat, periodic and integer must be numbers.
     """
     from batcore.cli.analysis import analyse
     from batcore.cli.data import choose_columns, describe_columns, make_likelihood, unused_errors

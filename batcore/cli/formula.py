@@ -59,7 +59,8 @@ class Formula:
             if isinstance(step, _Call):
                 stack[-step.operands :] = [step.function(*stack[-step.operands :])]
             elif isinstance(step, str):
-                stack.append(x if step == "x" else parameters[step])
+                # An integer parameter would overflow in a power, and refuse a negative one.
+                stack.append(x if step == "x" else 1.0 * parameters[step])
             else:
                 stack.append(step)
         return stack[0] if "x" in self.steps else np.add(stack[0], np.multiply(0.0, x))
