@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from batcore.audit import (
+    beyond_prior,
     chains,
     engine,
     far_tails,
@@ -33,6 +34,7 @@ CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
     wrong_sign.check,
     no_logarithm.check,
     no_maximum.check,
+    beyond_prior.check,
 )
 
 
@@ -43,9 +45,10 @@ def audit(finished: FinishedRun) -> tuple[Finding, ...]:
 
 
 def likelihood_findings(posterior: Posterior, best: Array) -> list[Finding]:
-    """The problems of the user's function, for the verbs that have a best point but no draws."""
+    """The problems of the user's model, for the verbs that have a best point but no draws."""
     findings = [
         *integrals.integral_findings(posterior, best[None]),
+        *beyond_prior.beyond_findings(posterior, best[None]),
         *skipped_nan.skipped_findings(posterior, best[None]),
         *noise.noise_findings(posterior, best[None], noise.TOLERATED_ELSEWHERE),
         *(wrong_sign.sign_findings(posterior, best) or no_logarithm.logarithm_findings(posterior, best)),

@@ -118,6 +118,10 @@ CODES = {
     ),
     "wrong_sign": Code("The function looks like χ² or −ln L.", "Return the log-likelihood: -0.5 times χ²."),
     "no_logarithm": Code("The function looks like L, not ln L.", "Return the logarithm, as a sum of logs."),
+    "beyond_prior": Code(
+        "The posterior lies where the draws behind a prior from as_prior were too few to know it.",
+        "Fit both data sets together, or sample the earlier one for longer.",
+    ),
     "ess_goal": Code(
         "The run ended short of the ESS that was asked for.", "Allow more time, or try another backend."
     ),

@@ -11,6 +11,7 @@ import numpy as np
 from batcore.errors import DataError, InputError
 from batcore.model.arguments import arguments_of
 from batcore.model.layout import Layout
+from batcore.model.priors import Prior
 from batcore.model.propagation import at_each_draw
 from batcore.results.band import Band, make_band
 from batcore.results.display import Answer, Block, blocks_of
@@ -19,6 +20,7 @@ from batcore.results.findings import Finding, added_errors, note, some_of, spoil
 from batcore.results.foreign_draws import judged_draws
 from batcore.results.joint import Joint
 from batcore.results.marginal import LIMIT_PROBABILITY, PROBABILITIES
+from batcore.results.next_prior import next_prior
 from batcore.results.p_value import PValue
 from batcore.results.record import (
     Record,
@@ -184,6 +186,19 @@ class Result(Record, Answer):
             opens a mode where there are none. To look for that, the model's likelihood is called.
         """
         return reweight(self, priors)
+
+    def as_prior(self, *names: str) -> Prior:
+        """Return the posterior of these parameters as a smooth prior, with its correlations, bounds and modes.
+
+        One name gives a prior of that parameter's shape. Several give one for a tuple of names, as in
+        `{("a", "b"): result.as_prior("a", "b")}`. A label such as "theta[2]", or a derived quantity, will do.
+
+        Raises
+        ------
+        InputError
+            For periodic parameters, whole numbers, several elements of a `Dirichlet` or an `Ordered`, or too few draws.
+        """
+        return next_prior(self, names)
 
     def attach(self, *, evidence: Evidence | None = None, p_value: PValue | None = None) -> "Result":
         """Return a result that also holds these answers for its model, to be saved, compared and reported."""

@@ -72,7 +72,8 @@ class StudentMixture:
         white = np.linalg.solve(root, (points - center).T)
         features = white
         if heights is not None:
-            levels = heights[kept] - weights @ heights[kept]
+            # Far out on a logarithmic axis, the square of a log density overflows.
+            levels = np.clip(heights[kept] - weights @ heights[kept], -1e150, 1e150)
             # A Gaussian's log density varies by sqrt(dim / 2). Only what goes beyond that calls for layers.
             spread = max(math.sqrt(weights @ levels**2), 1e-9)
             features = np.vstack(

@@ -84,6 +84,8 @@ class Element(Mapped):
 
     def __init__(self, whole: Prior, names: tuple[str, ...], index: int):
         self.whole, self.names = whole, names
+        if (own := getattr(whole, "_names", names)) != names and sorted(own) == sorted(names):
+            raise ModelError(f"{names} are given {whole!r}, which has them in another order.")
         map = copy.copy(map_of(whole) or Map())
         # A prior that depends on parameters has no shape until it is part of a model.
         if whole.shape[:1] == (len(names),):
