@@ -28,6 +28,7 @@ nav:
   - Models:
       - models.md
       - likelihoods.md
+      - searches.md
       - compiler.md
   - Results:
       - numbers.md

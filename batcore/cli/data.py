@@ -21,6 +21,7 @@ _ROLES = {
     "histogram": ("x", "y"),
     "efficiency": ("x", "y", "total"),
 }
+ASYMMETRIC = ("sigma_below", "sigma_above")
 _BINS_BY_EDGES = ("lower", "upper", "y")
 # The kinds that take errors only to learn the counts' weights, and the columns that a TH1 is read as.
 _COUNTED = ("counts", "histogram")
@@ -31,6 +32,8 @@ _USUAL_NAMES = {
     "x": ("x",),
     "y": ("y", "counts", "count", "passed"),
     "sigma": ("sigma", "σ", "sigma_y", "error", "errors", "err", "yerr", "y_err", "ey", "dy", "uncertainty"),
+    "sigma_below": ("sigma_below", "eyl", "eylow", "err_low", "error_low", "err_down", "err_minus"),
+    "sigma_above": ("sigma_above", "eyh", "eyhigh", "err_high", "error_high", "err_up", "err_plus"),
     "sigma_x": ("sigma_x",),
     "total": ("total", "trials"),
     "lower": ("lower", "low", "xlow", "x_low"),
@@ -89,7 +92,7 @@ def make_likelihood(
     """Return the likelihood, and a checksum that tells whether two fits were made to the same data."""
     data: dict[str, Any] = {role: at if isinstance(at, float) else table[at] for role, at in chosen.items()}
     checksum = hashlib.sha256((data["y"] + 0.0).astype("<f8").tobytes()).hexdigest()[:16]
-    keywords = {"sigma_x": data.pop("sigma_x")} if "sigma_x" in data else {}
+    keywords = {role: data.pop(role) for role in ("sigma_x", *ASYMMETRIC) if role in data}
     if kind in _COUNTED and "sigma" in data:
         variances = np.broadcast_to(data.pop("sigma") ** 2, data["y"].shape)
         if are_weighted(data["y"], variances, _SIGMA_ROUNDING):
@@ -102,7 +105,14 @@ def make_likelihood(
 
 
 def unused_errors(table: Table, kind: str, chosen: Mapping[str, int | float]) -> list[str]:
-    """Return a note on a column of errors that plain counts would not have, if it was not chosen."""
+    """Return a note on errors that the table has and the fit leaves out."""
+    if kind == "graph" and "sigma_x" not in chosen:
+        in_x = [repr(name) for name in ("sigma_x", "sigma_x_below", "sigma_x_above") if name in table]
+        note = (
+            f"The errors on x in {' and '.join(in_x)} are not used. That is right if they are the widths of "
+            "bins. If x is uncertain, give symmetric errors with --sigma and --sigma-x."
+        )
+        return [note] if in_x else []
     if kind not in _COUNTED or "sigma" in chosen:
         return []
     return [
@@ -115,6 +125,8 @@ def unused_errors(table: Table, kind: str, chosen: Mapping[str, int | float]) ->
 
 
 def _roles(table: Table, kind: str, flags: Mapping[str, str]) -> tuple[str, ...]:
+    if kind == "graph" and _is_asymmetric(table, flags):
+        return ("x", "y", *ASYMMETRIC)
     if kind == "graph" and ("sigma_x" in flags or "sigma_x" in table):
         return (*_ROLES[kind], "sigma_x")
     is_histogram = all(name in table for name in _TH1_COLUMNS) and (
@@ -128,6 +140,15 @@ def _roles(table: Table, kind: str, flags: Mapping[str, str]) -> tuple[str, ...]
         if all(named) or {"lower", "upper"} & set(flags) or _begins_with_edges(table):
             return (*_BINS_BY_EDGES, *errors)
     return (*_ROLES[kind], *errors)
+
+
+def _is_asymmetric(table: Table, flags: Mapping[str, str]) -> bool:
+    if given := [role for role in ASYMMETRIC if role in flags]:
+        if clash := [role for role in ("sigma", "sigma_x") if role in flags]:
+            raise InputError(f"{_flag(given[0])} cannot be combined with {_flag(clash[0])}.")
+        return True
+    has = {role: any(name in table for name in _USUAL_NAMES[role]) for role in ("sigma", *ASYMMETRIC)}
+    return "sigma" not in flags and not has["sigma"] and all(has[role] for role in ASYMMETRIC)
 
 
 def _begins_with_edges(table: Table) -> bool:
@@ -161,10 +182,14 @@ def _undecided(table: Table, kind: str, roles: list[str], too_few: bool) -> Exce
     advice = f"Give {_flags(roles)}, by name or by number."
     if too_few:
         advice = f"--kind {kind} needs {', '.join(_ROLES[kind])}."
-        if kind == "graph":
+        if set(roles) & set(ASYMMETRIC):
+            advice = f"Asymmetric errors need {_flags(['x', 'y', *ASYMMETRIC])}."
+        elif kind == "graph":
             advice += (
                 " Give one error for all points, as in --sigma 0.5, or --kind counts for Poisson counts."
             )
+    elif "sigma" in roles and kind == "graph":
+        advice += " Asymmetric errors take --sigma-below and --sigma-above."
     cause = "has too few columns" if too_few else "does not show which column is which"
     return DataError(f"{table.source} {cause}. It has {listing}. {advice}")
 

@@ -12,6 +12,8 @@ _COLUMNS = {
     "y": "The column of values, counts or passed trials.",
     "sigma": "The column of errors, or one error for all points, written with a point: 4.0. Counts need it "
     "only if they are weighted.",
+    "sigma_below": "graph: in place of --sigma, the length of each error bar below y.",
+    "sigma_above": "graph: its length above y.",
     "sigma_x": "graph: the same for errors in x.",
     "total": "efficiency: the column of trials.",
     "lower": "histogram: the column of the bins' lower edges.",
@@ -82,7 +84,7 @@ def fit(
     --prior "a=normal(0,tau)" --prior tau=0:2. The ends of flat, periodic and integer must be numbers.
     """
     from batcore.cli.analysis import analyse
-    from batcore.cli.data import choose_columns, describe_columns, make_likelihood, unused_errors
+    from batcore.cli.data import ASYMMETRIC, choose_columns, describe_columns, make_likelihood, unused_errors
     from batcore.cli.formula import parse_formula
     from batcore.cli.priors import parse_priors
     from batcore.io.grid import Dialect
@@ -99,7 +101,10 @@ def fit(
         data, Dialect(_DELIMITER_NAMES.get(delimiter, delimiter), several_columns=True, **dialect)
     )
     column_flags = options.given(**{role: flags.pop(role) for role in _COLUMNS})
-    has_bins = all(column in table for column in ("lower", "upper", "counts")) and "sigma" not in column_flags
+    has_bins = all(column in table for column in ("lower", "upper", "counts")) and not {
+        "sigma",
+        *ASYMMETRIC,
+    } & set(column_flags)
     kind = kind or ("histogram" if has_bins else "graph")
     chosen = choose_columns(table, kind, column_flags)
     likelihood, checksum = make_likelihood(formula, table, kind, chosen)

@@ -71,6 +71,29 @@ def test_fit_gives_the_exact_answers_of_model_one(file, part):
     assert answer["info"]["compiled"]
 
 
+def test_fit_takes_the_errors_of_a_root_graph_with_asymmetric_ones(monkeypatch):
+    uproot = pytest.importorskip("uproot")
+
+    def serialize(self, out, header, name, flags):
+        """uproot reads this class, but cannot write it. After the TGraph come four arrays, each behind a 1."""
+        start = len(out)
+        self.bases[0]._serialize(out, True, name, flags)
+        out += [b"\x01" + np.asarray(self.member(key), ">f8").tobytes() for key in self.member_names]
+        out.insert(start, uproot.serialization.numbytes_version(sum(map(len, out[start:])), 3))
+
+    monkeypatch.setattr(uproot.models.TGraph.Model_TGraphAsymmErrors_v3, "_serialize", serialize)
+    pandas = pytest.importorskip("pandas")
+    columns = {"x": 0, "y": 10, "y_errors_low": 1, "y_errors_high": 2, "x_errors_low": 1, "x_errors_high": 1}
+    with uproot.recreate("graph.root") as file:
+        file["rate"] = uproot.as_TGraph(pandas.DataFrame([columns], dtype=float))
+    run = batcore("fit graph.root:rate --function a --prior a=0:60 --seed 1 --draws 5000 --json")
+    assert "sigma_below = 'sigma_below'" in run.stderr and "errors on x" in run.stderr
+    fit, grid = bat.GraphFit(lambda x, a: a, [0], [10], sigma_below=1, sigma_above=2), np.linspace(0, 60, 601)
+    assert_mean(
+        json.loads(run.stdout)["parameters"]["a"], np.average(grid, weights=np.exp([fit(a=a) for a in grid]))
+    )
+
+
 def test_every_function_of_a_formula_compiles():
     calls = [f"{name}({', '.join(['a', 'x + 1', '2'][: len(of)])})" for name, (_, of) in FUNCTIONS.items()]
     run = batcore(

@@ -69,8 +69,26 @@ def test_errors_in_x_are_used(log_likelihood):
 
 
 @pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        ("x y sigma_above sigma_below/1 3 2 1/2 2 2 .5", {}),
+        ("x y eyl eyh/1 3 1 2/2 2 .5 2", {}),
+        ("1 3 1 2/2 2 .5 2", {"sigma_below": "3", "sigma_above": "4"}),
+        ("x y sigma down/1 3 9 1/2 2 9 .5", {"sigma_below": "down", "sigma_above": "2.0"}),
+    ],
+)
+def test_asymmetric_errors_come_from_two_columns(log_likelihood, content, flags):
+    # The curve 2x passes through an end of each error bar.
+    through_the_points = log_likelihood(content, "graph", "a + 2 - x", **flags)
+    assert log_likelihood(content, "graph", **flags) == pytest.approx(through_the_points - 1)
+
+
+@pytest.mark.parametrize(
     ("content", "kind", "flags", "message"),
     [
+        ("x y eyl eyh/1 3 1 2/2 5 -1 2", "graph", {}, "line 3, column 3: sigma_below is -1"),
+        ("1 3 .5/2 5 .5", "graph", {"sigma_below": "3"}, "Asymmetric errors need"),
+        ("1 3 .5/2 5 .5", "graph", {"sigma_below": "3", "sigma": "3"}, "cannot be combined"),
         ("1 3 .1 .5/2 5 .1 .5", "graph", {}, "which column is which.*--x, --y, --sigma"),
         ("# y versus x/1 3 .5/2 5 .5", "graph", {}, "which column is which"),
         ("x y ex/1 3 .5/2 5 .5", "graph", {}, "which column is which"),

@@ -105,13 +105,13 @@ def test_fast_ensembles_agree_with_whole_simulated_fits(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_wrong_shape_is_rejected(kind):
     def bent(x, a, b):
-        return a + b * x + (2 * b + 10 * (kind != "template")) * (x > 0.35) * (x < 0.65) * 0.7
+        return a + b * x + (2 * b + 10 * ("template" not in kind)) * (x > 0.35) * (x < 0.65) * 0.7
 
     rng = np.random.default_rng(1)
-    strong = {"a": 200.0, "b": 300.0} if kind == "template" else TRUTH
+    strong = {"a": 200.0, "b": 300.0} if "template" in kind else TRUTH
     other = KINDS[kind](bent).simulate(rng, **strong)
     fit = build(kind)._with_data(getattr(other, other._measured))
-    priors = {"a": (0, 1000), "b": (0, 1000)} if kind == "template" else PRIORS
+    priors = {"a": (0, 1000), "b": (0, 1000)} if "template" in kind else PRIORS
     assert bat.p_value(bat.Model(fit, priors, compile=False), ensembles=2000, seed=1).value < 0.005
 
 

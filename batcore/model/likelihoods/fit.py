@@ -16,6 +16,7 @@ from batcore.stats.types import Array
 
 # Given a generator and a number, draws that many data sets and returns the score of each.
 ScoreSampler = Callable[[np.random.Generator, int], Array]
+_VALUES_AT_ONCE = 2**18  # Two megabytes.
 
 
 @dataclass(frozen=True)
@@ -187,6 +188,14 @@ def shaped(values: Any, shape: tuple[int, ...], function: Callable[..., Any]) ->
             f"here, but returned {returned}."
         )
     return values + np.zeros(shape)
+
+
+def in_blocks(sampler: ScoreSampler, values: int) -> ScoreSampler:
+    """Return a sampler that needs little memory, from one that holds so many `values` for each data set."""
+    step = max(_VALUES_AT_ONCE // values, 1)
+    return lambda rng, size: np.concatenate(
+        [sampler(rng, min(step, size - at)) for at in range(0, size, step)]
+    )
 
 
 def axis_of(x: Array, data: Array) -> tuple[Array, bool]:

@@ -8,8 +8,9 @@ import numpy as np
 from batcore.errors import DataError, InputError
 from batcore.model.arguments import arguments_of, function_name
 from batcore.model.likelihoods import checks
+from batcore.model.likelihoods.asymmetric import AsymmetricErrors
 from batcore.model.likelihoods.base import Parameters
-from batcore.model.likelihoods.fit import CurveFit, ScoreSampler, axis_of, require_possible, shaped
+from batcore.model.likelihoods.fit import CurveFit, ScoreSampler, axis_of, in_blocks, require_possible, shaped
 from batcore.model.likelihoods.points import Points
 from batcore.model.likelihoods.quadrature import coarseness_problems
 from batcore.model.likelihoods.smearing import DEFAULT_STEPS, Smearing
@@ -29,9 +30,21 @@ _NUDGE = 1e-6
 class _GraphData:
     """The measurements and their errors. `sigma` stays None where it is a function of the parameters."""
 
-    def __init__(self, x: Any, y: Any, sigma: Any, covariance: Any, sigma_x: Any, steps: int | None) -> None:
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        sigma: Any,
+        covariance: Any,
+        sigma_x: Any,
+        steps: int | None,
+        below: Any = None,
+        above: Any = None,
+    ) -> None:
         (x, sigma_x), x_unit = in_one_unit({"x": x, "sigma_x": sigma_x}, DataError)
-        (y, sigma), y_unit = in_one_unit({"y": y, "sigma": sigma}, DataError)
+        (y, sigma, below, above), y_unit = in_one_unit(
+            {"y": y, "sigma": sigma, "sigma_below": below, "sigma_above": above}, DataError
+        )
         if y_unit is not None:
             covariance = in_unit("covariance", covariance, y_unit**2, DataError)
         self.units = x_unit, y_unit
@@ -41,17 +54,31 @@ class _GraphData:
         self.covariance: Any = None
         self.sigma_x: Any = None
         self.smearing: Smearing | None = None
+        self.asymmetric: AsymmetricErrors | None = None
         self.log_norm = -self.y.size * _LOG_ROOT_TWO_PI
         if sigma is not None:
             self._set_sigma(sigma)
+        if below is not None:
+            self.asymmetric = AsymmetricErrors(
+                self._errors("sigma_below", below), self._errors("sigma_above", above)
+            )
+            self.log_norm = self.asymmetric.log_norm
         if covariance is not None:
             self._set_covariance(covariance)
         if sigma_x is not None:
             self._set_sigma_x(sigma_x, steps or DEFAULT_STEPS)
 
+    @property
+    def has_fixed_errors(self) -> bool:
+        return self.sigma is not None or self.asymmetric is not None
+
+    def _errors(self, name: str, given: Any) -> Array:
+        errors = checks.per_point(name, given, "y", self.y)
+        checks.require(name, errors, errors > 0, "errors must be above 0")
+        return errors
+
     def _set_sigma(self, sigma: Any) -> None:
-        self.sigma = checks.per_point("sigma", sigma, "y", self.y)
-        checks.require("sigma", self.sigma, self.sigma > 0, "errors must be above 0")
+        self.sigma = self._errors("sigma", sigma)
         self.inverse_sigma = 1 / self.sigma
         self.log_norm -= float(np.sum(np.log(self.sigma)))
 
@@ -105,6 +132,9 @@ class GraphFit(CurveFit):
         that function is not above 0, the log-likelihood is −∞.
     covariance : array_like, optional
         The covariance matrix of `y`, in place of `sigma`.
+    sigma_below, sigma_above : float or array_like, optional
+        Asymmetric errors, in place of `sigma`: the lengths of the bars below and above `y`, both positive.
+        The log-likelihood falls by ½ where the curve passes through either end (Barlow, physics/0406120).
     sigma_x : float or array_like, optional
         The standard deviation of `x`. Each true position is integrated out under a flat prior, so `f`
         is evaluated up to five such errors away from `x`, but not below 0 where `x` is two errors above it.
@@ -136,12 +166,24 @@ class GraphFit(CurveFit):
         sigma: Any = None,
         *,
         covariance: Any = None,
+        sigma_below: Any = None,
+        sigma_above: Any = None,
         sigma_x: Any = None,
         steps: int | None = None,
     ) -> None:
         super().__init__(f)
-        if (sigma is None) == (covariance is None):
-            raise InputError("GraphFit needs the errors on y as either sigma or covariance, and not both.")
+        if (sigma_below is None) != (sigma_above is None):
+            raise InputError("Asymmetric errors need both sigma_below and sigma_above.")
+        if sum(errors is not None for errors in (sigma, covariance, sigma_below)) != 1:
+            raise InputError(
+                "GraphFit needs the errors on y as either sigma or covariance, or as sigma_below with "
+                "sigma_above, and in only one of these forms."
+            )
+        if sigma_below is not None and sigma_x is not None:
+            raise InputError(
+                "GraphFit cannot combine asymmetric errors with sigma_x. Give sigma, or make the true "
+                "positions a parameter of f with the prior Normal(x, sigma_x)."
+            )
         if covariance is not None and sigma_x is not None:
             raise InputError(
                 "GraphFit cannot combine covariance with sigma_x. Give sigma, and make each shared error "
@@ -153,7 +195,9 @@ class GraphFit(CurveFit):
             self._sigma_arguments = arguments_of(sigma, skip=1)
             self._arguments |= self._sigma_arguments
             sigma = None
-        self._data = Watched(_GraphData, x, y, sigma, covariance, sigma_x, self._steps)
+        self._data = Watched(
+            _GraphData, x, y, sigma, covariance, sigma_x, self._steps, sigma_below, sigma_above
+        )
 
     @property
     def x(self) -> Array:
@@ -172,14 +216,19 @@ class GraphFit(CurveFit):
     def points(self, /, **parameters: Any) -> Points:
         """Return the data with their errors, the expectation at these parameters, and the pulls."""
         data = self._data.get()
-        sigma = spread = np.ravel(self._sigma(data, parameters))
-        expected = centre = np.ravel(self._evaluate(data.x, data.y.shape, parameters))
-        if data.smearing:
-            intercept, slope = self._lines(Smearing(data.x, data.sigma_x, 1), parameters)
-            centre, spread = intercept[:, 0], np.hypot(sigma, slope[:, 0])
         axis, has_curve = axis_of(data.x, data.y)
         x_error = data.sigma_x if data.smearing else np.zeros(axis.size)
         y = data.y.ravel()
+        expected = centre = np.ravel(self._evaluate(data.x, data.y.shape, parameters))
+        if errors := data.asymmetric:
+            pulls = self._pulls(data, parameters).ravel()
+            return Points(
+                axis, x_error, y, errors.below.ravel(), errors.above.ravel(), expected, pulls, "y", has_curve
+            )
+        sigma = spread = np.ravel(self._sigma(data, parameters))
+        if data.smearing:
+            intercept, slope = self._lines(Smearing(data.x, data.sigma_x, 1), parameters)
+            centre, spread = intercept[:, 0], np.hypot(sigma, slope[:, 0])
         return Points(axis, x_error, y, sigma, sigma, expected, (y - centre) / spread, "y", has_curve)
 
     def problems(self, /, **parameters: Any) -> list[str]:
@@ -203,11 +252,13 @@ class GraphFit(CurveFit):
 
     @property
     def _ensemble_cost(self) -> int:
-        smearing = self._data.get().smearing
-        return 10 * smearing.steps * self._size if smearing else 3
+        data = self._data.get()
+        if data.asymmetric:
+            return 20 * self._size
+        return 10 * data.smearing.steps * self._size if data.smearing else 3
 
     def _log_likelihood(self, data: _GraphData, smearing: Smearing | None, parameters: Parameters) -> Any:
-        if data.sigma is not None and not smearing:
+        if data.has_fixed_errors and not smearing:
             return data.log_norm - 0.5 * self._chi2(data, parameters)
         sigma = self._sigma(data, parameters)
         is_impossible = sigma <= 0
@@ -221,6 +272,8 @@ class GraphFit(CurveFit):
 
     def _pulls(self, data: _GraphData, parameters: Parameters) -> Any:
         residuals = data.y - self._evaluate(data.x, data.y.shape, parameters)
+        if data.asymmetric:
+            return data.asymmetric.pulls(residuals)
         if data.covariance is not None:
             return np.matmul(data.whitening, residuals)
         if data.sigma is not None:
@@ -240,13 +293,13 @@ class GraphFit(CurveFit):
         if data.smearing:
             pulls = self.points(**parameters).pulls
             return pulls, self(**parameters) + 0.5 * float(pulls @ pulls)
-        log_errors = 0.0 if data.sigma is not None else np.log(self._sigma(data, parameters)).sum()
+        log_errors = 0.0 if data.has_fixed_errors else np.log(self._sigma(data, parameters)).sum()
         return self._pulls(data, parameters), data.log_norm - log_errors
 
     def _exact_chi2(self, parameters: Parameters) -> float | None:
-        # With errors on x, the sum of squared pulls no longer has the χ² distribution.
+        # With errors on x or asymmetric ones, the sum of squared pulls no longer has the χ² distribution.
         data = self._data.get()
-        return None if data.smearing else float(self._chi2(data, parameters))
+        return None if data.smearing or data.asymmetric else float(self._chi2(data, parameters))
 
     def _is_error_scale(self, name: str, parameters: Parameters) -> bool:
         if self._sigma_function is None:
@@ -272,6 +325,8 @@ class GraphFit(CurveFit):
         data = self._data.get()
         sigma = data.sigma if self._sigma_function is None else self._sigma_function
         errors = {"sigma": sigma} if data.covariance is None else {"covariance": data.covariance}
+        if data.asymmetric:
+            errors = {"sigma_below": data.asymmetric.below, "sigma_above": data.asymmetric.above}
         return type(self)(self.f, data.x, measured, **errors, sigma_x=data.sigma_x, steps=self._steps)
 
     def _draw(self, rng: np.random.Generator, parameters: Parameters) -> Array:
@@ -281,6 +336,8 @@ class GraphFit(CurveFit):
         else:
             curve = self._evaluate(data.x, data.y.shape, parameters)
         curve = require_possible(curve, np.isfinite(curve), "the curve", parameters)
+        if data.asymmetric:
+            return curve + data.asymmetric.draw(rng, 1)[0]
         noise = rng.standard_normal(data.y.shape)
         if data.covariance is not None:
             return curve + data.colouring @ noise
@@ -290,6 +347,13 @@ class GraphFit(CurveFit):
     def _score_sampler(self, parameters: Parameters) -> ScoreSampler:
         data = self._data.get()
         smearing = data.smearing
+        if errors := data.asymmetric:
+
+            def draw_asymmetric(rng: np.random.Generator, size: int) -> Array:
+                pulls = errors.pulls(errors.draw(rng, size)).reshape(size, -1)
+                return data.log_norm - 0.5 * np.sum(pulls * pulls, axis=1)
+
+            return in_blocks(draw_asymmetric, data.y.size)
         if smearing is None:
             at_no_residual = self._score(parameters) + 0.5 * float(self._chi2(data, parameters))
             return lambda rng, size: at_no_residual - 0.5 * rng.chisquare(data.y.size, size)

@@ -48,11 +48,16 @@ class Counts:
             self.events = self.values / self.weights
         self._inverse = 1 / np.where(self.events > 0, self.events, 1)
         self._least_mean = np.where(self.events > 0, TINY, 0.0)
-        self._saturated = float(np.sum(log_poisson(self.events, self.events)))
+        self.saturated = float(np.sum(log_poisson(self.events, self.events)))
 
     @property
     def known_weights(self) -> KnownWeights | None:
         return None if self.weights is None else KnownWeights(self.weights)
+
+    @property
+    def unit(self) -> Any:
+        """The count that one event makes."""
+        return 1.0 if self.weights is None else self.weights
 
     def in_events(self, counts: Any) -> Any:
         return counts if self.weights is None else counts / self.weights
@@ -64,10 +69,10 @@ class Counts:
         return np.where(means < self._least_mean, -np.inf, self.events * log_share + (self.events - means))
 
     def log_likelihood(self, means: Any) -> Any:
-        return np.sum(self.log_ratios(means)) + self._saturated
+        return np.sum(self.log_ratios(means)) + self.saturated
 
     def residuals(self, means: Array) -> tuple[Array, float]:
-        return deviance_pulls(self.values - means, self.log_ratios(means)), self._saturated
+        return deviance_pulls(self.values - means, self.log_ratios(means)), self.saturated
 
     def points(
         self, x: Array, x_error: Array, means: Array, label: str, unit: Any = 1.0, has_curve: bool = True
@@ -138,20 +143,21 @@ class PoissonFit(Fit):
         return data.counts.residuals(self._means(data, parameters))
 
     def _draw(self, rng: np.random.Generator, parameters: Parameters) -> Array:
-        events, weights = np.asarray(rng.poisson(self._expected_events(parameters))), self._counts.weights
-        return events if weights is None else events * weights
+        return np.asarray(rng.poisson(self._expected_events(parameters))) * self._counts.unit
 
     def _score_sampler(self, parameters: Parameters) -> ScoreSampler:
         means = self._expected_events(parameters).ravel()
         return lambda rng, size: draw_log_masses(rng, size, rng.poisson, log_poisson, (means,), means, np.inf)
 
     def _scores(self, data_sets: Array, parameters: Parameters) -> Array:
+        means = self._expected_events(parameters).ravel()
+        return np.sum(log_poisson(self._events_of(data_sets), means), axis=1)
+
+    def _events_of(self, data_sets: Array) -> Array:
         weights = self._counts.weights
         if weights is None:
-            events = checks.count_array("ensembles", data_sets)
-        else:
-            events = checks.sum_array("ensembles", data_sets) / weights.ravel()
-        return np.sum(log_poisson(events, self._expected_events(parameters).ravel()), axis=1)
+            return checks.count_array("ensembles", data_sets)
+        return checks.sum_array("ensembles", data_sets) / weights.ravel()
 
 
 def possible_means(means: Any, parameters: Parameters) -> Array:

@@ -4,8 +4,9 @@ A systematic shift moves each bin along a polynomial of sixth order between its 
 straight line beyond. That is HistFactory's additive interpolation, which pyhf calls "code4p".
 """
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -13,16 +14,26 @@ from batcore.errors import DataError, InputError, UnknownNameError, suggest
 from batcore.model.arguments import Arguments
 from batcore.model.likelihoods import checks
 from batcore.model.likelihoods.base import Parameters
-from batcore.model.likelihoods.foreign_histograms import edges_of
+from batcore.model.likelihoods.finite_templates import TemplateErrors
+from batcore.model.likelihoods.fit import ScoreSampler, in_blocks
+from batcore.model.likelihoods.foreign_histograms import edges_of, is_histogram, variances_of
 from batcore.model.likelihoods.points import Points
-from batcore.model.likelihoods.poisson import Counts, PoissonFit
+from batcore.model.likelihoods.poisson import Counts, PoissonFit, deviance_pulls
 from batcore.model.likelihoods.watched import Watched
 from batcore.model.units import in_unit, unit_of
 from batcore.stats.types import Array
 
 
 class _TemplateData:
-    def __init__(self, templates: Any, counts: Any, shifts: Any, edges: Any, variances: Any = None) -> None:
+    def __init__(
+        self,
+        templates: Any,
+        counts: Any,
+        shifts: Any,
+        edges: Any,
+        variances: Any = None,
+        template_variances: Any = None,
+    ) -> None:
         self.units = unit_of(edges), None
         self.counts = Counts(counts, variances)
         self._own_edges = edges_of(counts)
@@ -46,6 +57,28 @@ class _TemplateData:
         is_possible = np.any([*self.templates.values(), *varied], axis=0) | (self.counts.values == 0)
         rule = "every template is 0 in that bin, so nothing can fill it. Add a background, or merge or drop the bin"
         checks.require("counts", self.counts.values, is_possible, rule)
+        if template_variances is True:
+            template_variances = {name: _own_variances(name, shape) for name, shape in templates.items()}
+        self.variances = {
+            name: self._variances(name, given) for name, given in (template_variances or {}).items()
+        }
+        self.errors: TemplateErrors | None = None
+        if self.variances:
+            rows = [(shape, self.variances.get(name, 0 * shape)) for name, shape in self.templates.items()]
+            self.errors = TemplateErrors(*np.reshape(rows, (len(rows), 2, -1)).swapaxes(0, 1))
+
+    def _variances(self, name: str, given: Any) -> Array:
+        label = f"template_variances[{name!r}]"
+        if name not in self.templates:
+            raise UnknownNameError(f"{label} is for no template. {suggest(name, self.templates)}")
+        unit, shape = self._template_units[name], self.templates[name]
+        given = _own_variances(name, given) if is_histogram(given) else given
+        variances = checks.finite_array(
+            label, in_unit(label, given, "" if unit is None else unit**2, DataError)
+        )
+        checks.require_same_shape(label, variances, f"templates[{name!r}]", shape)
+        checks.require(label, variances, variances >= 0, "a sum of squared weights cannot be negative")
+        return variances
 
     def _shape(self, label: str, template: str, values: Any) -> Array:
         unit = self._template_units[template]
@@ -89,12 +122,17 @@ class TemplateFit(PoissonFit):
     ----------
     templates : dict
         Maps each yield's name to a shape with one value for each bin. Shapes are normalised to a sum of
-        1, so that a yield is the expected number of events. They are taken as exact.
+        1, so that a yield is the expected number of events.
     counts : array_like or histogram
         Whole numbers, none negative; or with `variances`, each bin's sum of weights. A histogram of hist,
         boost-histogram or uproot brings its own variances.
     variances : array_like, optional
         For weighted counts, each bin's sum of squared weights.
+    template_variances : dict or True, optional
+        The templates' own statistical errors, which are integrated out: by name, each bin's sum of squared
+        weights, on the scale of the template as given. For plain simulated counts that is the template itself.
+        True takes them from the templates, which must then be histograms or plain counts. A template that
+        has none is exact.
     shifts : dict, optional
         Systematic effects, as ``{parameter: {template: (down, up)}}``. `down` and `up` are the template
         with that parameter at −1 and +1, on the scale of the nominal one, so they may change the rate too.
@@ -124,6 +162,7 @@ class TemplateFit(PoissonFit):
         counts: Any,
         *,
         variances: Any = None,
+        template_variances: Mapping[str, Any] | Literal[True] | None = None,
         shifts: Mapping[str, Mapping[str, Any]] | None = None,
         edges: Any = None,
     ) -> None:
@@ -134,8 +173,18 @@ class TemplateFit(PoissonFit):
             name: _named(f"shifts[{name!r}]", moved, "a template's name to its shapes (down, up)")
             for name, moved in shifts.items()
         }
+        if not isinstance(template_variances, bool | None):
+            template_variances = _named(
+                "template_variances", template_variances, "a template's name to its variances"
+            )
         self._arguments = Arguments((*templates, *shifts))
-        self._data = Watched(_TemplateData, templates, counts, shifts, edges, variances)
+        self._data = Watched(_TemplateData, templates, counts, shifts, edges, variances, template_variances)
+
+    def __call__(self, /, **parameters: Any) -> float:
+        data = self._data.get()
+        if data.errors is None:
+            return data.counts.log_likelihood(self._means(data, parameters))
+        return data.errors.log_likelihood(data.counts, self._events_by_template(data, parameters))
 
     def curve(self, x: Any, /, **parameters: Any) -> Array:
         """Return the expected count of the bin that holds each `x`, or 0 outside the histogram."""
@@ -150,21 +199,67 @@ class TemplateFit(PoissonFit):
         data = self._data.get()
         edges = data.axis
         half_widths = np.diff(edges) / 2
-        return data.counts.points(
+        points = data.counts.points(
             edges[:-1] + half_widths, half_widths, self._means(data, parameters), "Counts"
         )
+        return dataclasses.replace(points, pulls=self._residuals(parameters)[0].ravel())
 
     def __repr__(self) -> str:
         return f"TemplateFit({' + '.join(self._data.get().templates)}, {self._size} counts)"
 
     def _means(self, data: _TemplateData, parameters: Parameters) -> Any:
-        means: Any = 0.0
+        return sum(self._parts(data, parameters), 0.0)
+
+    def _parts(self, data: _TemplateData, parameters: Parameters) -> list[Any]:
+        parts = []
         for name, shape in data.shapes.items():
             for shift, odd, even in data.changes[name]:
                 size = _scalar(parameters, shift)
                 shape = shape + size * odd + size * _smooth_sign(size) * even
-            means = means + _scalar(parameters, name) * shape
-        return means
+            parts.append(_scalar(parameters, name) * shape)
+        return parts
+
+    def _events_by_template(self, data: _TemplateData, parameters: Parameters) -> Any:
+        return np.stack([np.ravel(data.counts.in_events(part)) for part in self._parts(data, parameters)])
+
+    def _possible_parts(self, parameters: Parameters) -> Array:
+        self._expected_events(parameters)
+        return self._events_by_template(self._data.get(), parameters)
+
+    @property
+    def _has_rest(self) -> bool:
+        return self._data.get().errors is not None
+
+    @property
+    def _ensemble_cost(self) -> int:
+        return self._size * (1 + 5 * len(self._data.get().shapes) * self._has_rest)
+
+    def _residuals(self, parameters: Parameters) -> tuple[Array, float]:
+        data = self._data.get()
+        if data.errors is None:
+            return super()._residuals(parameters)
+        ratios, rest = data.errors.split(data.counts, self._events_by_template(data, parameters))
+        return deviance_pulls(np.ravel(data.counts.values - self._means(data, parameters)), ratios), rest
+
+    def _draw(self, rng: np.random.Generator, parameters: Parameters) -> Array:
+        data = self._data.get()
+        if data.errors is None:
+            return super()._draw(rng, parameters)
+        events = data.errors.draw(rng, self._possible_parts(parameters), 1)
+        return events.reshape(data.counts.values.shape) * data.counts.unit
+
+    def _score_sampler(self, parameters: Parameters) -> ScoreSampler:
+        errors = self._data.get().errors
+        if errors is None:
+            return super()._score_sampler(parameters)
+        parts = self._possible_parts(parameters)
+        return in_blocks(lambda rng, size: errors.scores(errors.draw(rng, parts, size), parts), parts.size)
+
+    def _scores(self, data_sets: Array, parameters: Parameters) -> Array:
+        errors = self._data.get().errors
+        if errors is None:
+            return super()._scores(data_sets, parameters)
+        return errors.scores(self._events_of(data_sets), self._possible_parts(parameters))
 
     def _with_data(self, measured: Any) -> Self:
         data = self._data.get()
@@ -172,9 +267,17 @@ class TemplateFit(PoissonFit):
             data.templates,
             measured,
             variances=data.counts.known_weights,
+            template_variances=data.variances or None,
             shifts=data.shifts,
             edges=data.edges,
         )
+
+
+def _own_variances(name: str, template: Any) -> Array:
+    label = f"templates[{name!r}]"
+    stored = variances_of(label, template)
+    advice = ", to be their own variances. Give template_variances as a dict"
+    return checks.count_array(label, template, advice) if stored is None else stored
 
 
 def _named(label: str, mapping: Any, meaning: str) -> dict[str, Any]:
