@@ -19,7 +19,7 @@ from batcore.model.model import Model, as_black_box, parameters_of, require_mode
 from batcore.model.simulation import require_simulate, simulated_likelihood
 from batcore.plugin.options import whole_number
 from batcore.results.calibration import Calibration
-from batcore.results.marginal import estimates_of
+from batcore.results.marginal import distance, estimates_of, on_line, period_in
 from batcore.run.calling import find_backend
 from batcore.run.given_starts import posterior_points
 from batcore.run.pool import open_pool, run_all
@@ -165,10 +165,17 @@ def _run(plan: _Plan, item: tuple[int, Array]) -> _Outcome:
     ranked = np.vstack([truth, points[rows]])
     # Without the log-likelihood, a sampler that ignored the data and returned the prior would pass.
     ranked = np.column_stack([ranked, BlackBox(likelihood, layout, model.fixed, "likelihood").values(ranked)])
+    with np.errstate(all="ignore"):
+        # A whole number that is certain, and right, has no pull.
+        pulls = np.nan_to_num(
+            (points.mean(axis=0) - truth) / points.std(axis=0), posinf=np.inf, neginf=-np.inf
+        )
+    for column, marginal in enumerate(result[label] for label in layout.labels):
+        if period_in(marginal):
+            ranked[:, column] = on_line(marginal, ranked[:, column])
+            pulls[column] = distance(marginal, truth[column], marginal.mean) / marginal.std
     below, tied = np.sum(ranked < ranked[0], axis=0), np.sum(ranked == ranked[0], axis=0)
     # A random place among the ties, of which the truth is one, makes the ranks exactly uniform.
     ranks = (below + np.maximum(tied, 1) * rng.uniform(1e-9, 1 - 1e-9, below.size)) / len(ranked)
-    with np.errstate(all="ignore"):
-        pulls = (points.mean(axis=0) - truth) / points.std(axis=0)
     ess = min(estimates_of(result[label]).usable_ess for label in layout.labels)
     return _Outcome(ranks, pulls, result.converged, bool(result.info["compiled"]), ess)

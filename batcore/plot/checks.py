@@ -12,7 +12,7 @@ from batcore.plot import sizes, style, views
 from batcore.results.calibration import Calibration
 from batcore.results.cross_validation import CrossValidation
 from batcore.results.likelihood_ratio import LikelihoodRatio
-from batcore.results.marginal import estimates_of
+from batcore.results.marginal import on_line_of
 from batcore.results.p_value import PValue, p_value_text
 
 if TYPE_CHECKING:
@@ -127,15 +127,17 @@ def engines(
     lines = {}
     for ax, name in zip(style.panels(fig, len(shown)), shown, strict=True):
         posteriors = {label: result[name] for label, result in results.items() if name in result.names}
+        guide = next(iter(posteriors.values()))
+        posteriors = {label: on_line_of(guide, posterior) for label, posterior in posteriors.items()}
         ends = np.array([views.span_of(posterior) for posterior in posteriors.values()])
-        span = (ends.min(), ends.max())
+        span, top = (ends.min(), ends.max()), 0.0
         for label, posterior in posteriors.items():
             look = style.series(list(results).index(label))
-            density = estimates_of(posterior).density
-            [lines[label]] = ax.plot(density.x, density.y, linewidth=1.4, **look)
-        top = 1.1 * max(views.height_of(posterior, span) for posterior in posteriors.values())
-        ax.set(xlim=span, ylim=(0, top), yticks=[], xlabel=style.label_of(name, labels, 24))
+            x, y, height = views.outline(posterior, span)
+            [lines[label]], top = ax.plot(x, y, linewidth=1.4, **look), max(top, 1.1 * height)
+        ax.set(xlim=span, ylim=(0, top), yticks=[], xlabel=views.axis_label(guide, labels, 24))
         style.scientific(ax.xaxis, ticks=4)
+        views.whole_ticks(ax.xaxis, guide)
 
     remarks = dict.fromkeys(cross_validation.outliers, " (outlier)")
     remarks |= dict.fromkeys(cross_validation.unconverged, " (not converged)")

@@ -18,7 +18,7 @@ def estimate(marginal: Marginal, probability: float) -> str:
     lower, upper = line_of(marginal).central_interval(probability)
     median = marginal.median
     if marginal.probabilities:
-        return f"{median}^{{+{upper - median}}}_{{-{median - lower}}}"
+        return f"{median}" + f"^{{+{upper - median}}}_{{-{median - lower}}}" * (lower < upper)
     (centre, above, below), factor = _with_common_factor(
         [median, upper - median, median - lower], estimates_of(marginal).width
     )

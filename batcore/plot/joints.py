@@ -139,7 +139,7 @@ def corner(
     shown, levels = views.chosen_names(result, names), _checked(probabilities)
     posteriors, best = [result[name] for name in shown], views.best_of(result)
     spans = [views.span_of(posterior, best.get(posterior.name)) for posterior in posteriors]
-    ticks = [style.sparse_ticks(span) for span in spans]
+    ticks = [views.sparse_ticks(posterior, span) for posterior, span in zip(posteriors, spans, strict=True)]
     texts = [views.axis_label(posterior, labels, 18, 3) for posterior in posteriors]
 
     tick_room = 0.2 + 0.07 * max(len(text) for _, numbers in ticks for text in numbers)

@@ -12,7 +12,15 @@ from batcore.model.priors import Prior
 from batcore.model.priors.mapped import map_of
 from batcore.plot import formulas, style, views
 from batcore.results.interval import Interval
-from batcore.results.marginal import LIMIT_PROBABILITY, Marginal, estimates_of, line_of, on_line, prior_table
+from batcore.results.marginal import (
+    LIMIT_PROBABILITY,
+    Marginal,
+    estimates_of,
+    line_of,
+    on_line,
+    period_in,
+    prior_table,
+)
 from batcore.results.record import layout_of
 from batcore.results.result import Result
 from batcore.stats.rounding import format_percent
@@ -26,7 +34,7 @@ if TYPE_CHECKING:
 _HEADROOM = 1.3
 _LONGEST_NAME_IN_TITLE = 16
 _MOST_PIECES_IN_TITLE = 2
-# A prior that is known by its quantiles is drawn in steps of this many, which keeps their noise to 4 %.
+# A prior that is known by its quantiles is averaged over this many, which keeps their noise to 4 %.
 _QUANTILES_IN_A_STEP = 7
 
 
@@ -149,18 +157,27 @@ def _own_density(prior: Prior, index: tuple[int, ...], x: Array, top: float) -> 
 
 
 def _tabled_density(posterior: Marginal, table: Array, x: Array) -> Array:
-    levels = np.arange(1, table.size + 1) / (table.size + 1)
-    edges, below = table[::_QUANTILES_IN_A_STEP], levels[::_QUANTILES_IN_A_STEP]
+    """Of a whole number, steps. Of any other, a line through the mean densities between some of the quantiles."""
     if posterior.probabilities:
+        edges = table[::_QUANTILES_IN_A_STEP]
         edges = np.unique(np.r_[edges - 0.5, edges + 0.5] if np.ptp(table) < table.size / 20 else edges + 0.5)
-        below = np.searchsorted(table, edges) / table.size
-    heights = np.diff(below) / np.maximum(np.diff(edges), 1e-300)
-    # The table leaves out the last of each tail. Towards a bound that is near, the last step goes on.
+        heights = np.diff(np.searchsorted(table, edges) / table.size) / np.diff(edges)
+        return np.r_[0, heights, 0][np.searchsorted(edges, x)]
     lower, upper = line_of(posterior).bounds
-    steps = np.diff(edges)
-    first = heights[0] if lower < edges[0] < lower + steps[0] else 0
-    last = heights[-1] if upper - steps[-1] < edges[-1] < upper else 0
-    return np.r_[first, heights, last][np.searchsorted(edges, x)]
+    if period_in(posterior):
+        # The table leaves out the seam, which is one of the quantiles.
+        table = np.sort(np.append(table, on_line(posterior, posterior.bounds[0])))
+    ranks = np.unique(np.r_[0, 1 : table.size : _QUANTILES_IN_A_STEP, table.size - 2, table.size - 1])
+    edges = table[ranks]
+    steps = np.maximum(np.diff(edges), 1e-300)
+    heights = np.diff(ranks) / (table.size + 1) / steps
+    # The table leaves out the last of each tail. Towards a bound that is near, the density goes on.
+    ends = edges[0] - 3 * steps[0], edges[-1] + 3 * steps[-1]
+    return np.interp(
+        x,
+        np.r_[ends[0], edges[:-1] + steps / 2, ends[1]],
+        np.r_[heights[0] * (ends[0] < lower), heights, heights[-1] * (ends[1] > upper)],
+    ) * ((x >= lower) & (x <= upper))
 
 
 def quoted(posterior: Marginal, probability: float, kind: str) -> tuple[list[Interval], str, str]:

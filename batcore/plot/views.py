@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batcore.errors import InputError
+from batcore.plot import style
 from batcore.plot.style import RED, Labels, label_of, require
 from batcore.results.marginal import Marginal, estimates_of, line_of, on_line, period_in
 from batcore.results.record import layout_of, mode_by_label
@@ -103,6 +104,26 @@ def few_values(marginal: Marginal) -> tuple[Array, Array] | None:
     if starts.size > (_MOST_WHOLE_BARS if marginal.probabilities else min(_MOST_BARS, ordered.size / 10)):
         return None
     return ordered[starts], np.diff(starts, append=ordered.size) / ordered.size
+
+
+def outline(marginal: Marginal, span: Span) -> tuple[Array, Array, float]:
+    """Return the density as a line, which for a whole number has a step at each value, and the height to show."""
+    if marginal.probabilities and (few := few_values(marginal)):
+        values, shares = few
+        heights = np.outer(shares, [0, 1, 1, 0]).ravel()
+        x = np.add.outer(values, [-0.5, -0.5, 0.5, 0.5]).ravel()
+        # Between neighbours the line does not return to the axis.
+        is_inner = (heights == 0) & (np.searchsorted(x, x, "right") - np.searchsorted(x, x) == 4)
+        return x[~is_inner], heights[~is_inner], float(shares.max())
+    density = estimates_of(marginal).density
+    return density.x, density.y, height_of(marginal, span)
+
+
+def sparse_ticks(marginal: Marginal, span: Span) -> tuple[Sequence[float], Sequence[str]]:
+    if not marginal.probabilities or span[1] - span[0] > 5:
+        return style.sparse_ticks(span)
+    values = range(int(np.ceil(span[0])), int(np.floor(span[1])) + 1)
+    return values, [str(value).replace("-", "−") for value in values]
 
 
 def whole_ticks(axis: Axis, marginal: Marginal) -> None:

@@ -4,7 +4,8 @@ The method is our own. Where the new prior over the old one is far higher than a
 cannot show what is there. The likelihood is therefore tried at draws of the new prior, the best are climbed from, and
 importance sampling measures the mass of that region. It is set against an upper bound on the mass where the draws
 are: ln Z is the mean log-posterior plus the entropy, and no density has more entropy than the Gaussian of its
-covariance. So the share errs low, and a prior that opens nothing is not refused.
+covariance. So the share errs low, and a prior that opens nothing is not refused. All this is done in the model's
+free coordinates, where a density has no constraint but its ranges.
 """
 
 import functools
@@ -14,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batcore.model.model import Model, parameters_of
-from batcore.model.priors import Cauchy, Prior
+from batcore.model.coordinates import Coordinates
+from batcore.model.priors import Cauchy
 from batcore.model.separate_priors import SeparatePriors
 from batcore.results.marginal import estimates_of
-from batcore.results.record import Record
+from batcore.results.prior_change import PriorChange, coordinates_for, log_posterior_of
 from batcore.stats.ascent import polish
 from batcore.stats.derivatives import curvature_scales
 from batcore.stats.student_mixture import StudentMixture
@@ -45,12 +46,18 @@ class Opened(NamedTuple):
 class Opening:
     """The region that new priors, by name, open beyond the draws of a result."""
 
-    def __init__(self, result: Record, priors: Mapping[str, Prior]) -> None:
-        self._result, self._priors = result, priors
-        self._old = SeparatePriors({name: result.priors[name] for name in priors})
-        self._new = SeparatePriors(priors)
-        self._rng = np.random.default_rng(0)
-        self._log_ratios = self._log_ratio(result.draws).ravel()
+    def __init__(self, change: PriorChange) -> None:
+        self._change, self._result, self._rng = change, change.result, np.random.default_rng(0)
+        self._log_ratios = change.log_ratio(change.result.draws).ravel()
+        if change.is_mapped:
+            free = self._coordinates.priors.priors
+            parts = getattr(self._coordinates.parameters.priors, "parts", ())
+            keys = {name: part.key for part in parts for name in part.names}
+            priors = {(key := keys.get(name, name)): free[key] for name in change.priors}
+            self._old = SeparatePriors(priors)
+        else:
+            priors = change.priors
+            self._old = SeparatePriors({name: change.result.priors[name] for name in priors})
         scales, centers = (self._old.layout.split(x) for x in (self._old.scale, self._old.center))
         self._proposal = SeparatePriors(
             {
@@ -65,28 +72,33 @@ class Opening:
     @property
     def exists(self) -> bool:
         """Whether the new priors reach such a region, and keep some draws to measure it against."""
-        return bool(
-            np.isfinite(self._log_ratios).any() and self._contains(self._new.layout.split(self._tried)).any()
-        )
+        if not np.isfinite(self._log_ratios).any():
+            return False
+        if not self._change.is_mapped:
+            return bool(self._contains(self._proposal.layout.split(self._tried)).any())
+        points = self._reweighted_draws()[:TRIED_POINTS]
+        points[:, self._own_columns] = self._tried
+        return bool(self._contains(self._by_name(points)).any())
 
-    def weigh(self, model: Model, peaks: Iterable[Array] = ()) -> Opened | None:
-        """Return what lies there, if it matters. `model` has the new priors, and `peaks` are points to try too."""
-        parameters = parameters_of(model)
-        priors, layout = parameters.priors, parameters.layout
-        density = functools.partial(
-            parameters.log_posterior, model.log_prior, model.likelihood, forgive="all"
-        )
+    def weigh(self, peaks: Iterable[Array] = ()) -> Opened | None:
+        """Return what lies there, if it matters. It needs the model. `peaks` are points to try too."""
+        model, coordinates = self._change.model, self._coordinates
+        assert model is not None
+        priors, peaks = coordinates.priors, [coordinates.from_user(peak[None])[0] for peak in peaks]
+        density = functools.partial(log_posterior_of, model, coordinates, has_jacobian=True)
 
         def opened(points: Array) -> Array:
-            values, inside = np.full(len(points), -np.inf), self._contains(layout.split(points))
-            values[inside] = density(points[inside])
+            values, inside = np.full(len(points), -np.inf), priors.contains(points)
+            if inside.any():
+                inside[inside] = self._contains(self._by_name(points[inside]))
+                values[inside] = density(points[inside])
             return values
 
-        draws = self._reweighted_draws(model)
+        draws = self._reweighted_draws()
         fit = StudentMixture.fit(self._rng, draws, components=1)
-        seen = density(draws[:WEIGHING_POINTS]).mean() + self._most_entropy(draws, layout.labels)
+        seen = density(draws[:WEIGHING_POINTS]).mean() + self._most_entropy(draws)
 
-        points, log_proposal = self._first_points(model, fit)
+        points, log_proposal = self._first_points(fit)
         values = opened(points)
         masses = [(_log_mean(values - log_proposal), points[np.argmax(values)])]
         tops = [
@@ -104,12 +116,26 @@ class Opening:
                 masses.append((_log_mean(opened(near) - around.log_density(near)), top))
         log_mass, where = max(masses, key=lambda pair: pair[0])
         share = math.exp(log_mass - np.logaddexp(log_mass, seen)) if math.isfinite(seen) else 0.0
-        return Opened(share, where) if share >= APPRECIABLE_SHARE else None
+        return Opened(share, coordinates.to_user(where)) if share >= APPRECIABLE_SHARE else None
 
-    def _most_entropy(self, draws: Array, labels: tuple[str, ...]) -> float:
+    @functools.cached_property
+    def _coordinates(self) -> Coordinates:
+        assert self._change.model is not None
+        return coordinates_for(self._result, self._change.model)
+
+    @property
+    def _own_columns(self) -> Array:
+        layout = self._coordinates.layout
+        return np.concatenate([np.arange(layout.dim)[layout.slices[key]] for key in self._proposal.priors])
+
+    def _by_name(self, points: Array) -> dict[str, Array]:
+        return self._coordinates.parameters.layout.split(self._coordinates.to_user(points))
+
+    def _most_entropy(self, draws: Array) -> float:
+        labels = self._coordinates.parameters.layout.labels
         covariance = 2 * math.pi * math.e * np.atleast_2d(np.cov(draws.T))
         dim, ess = (
-            len(labels),
+            draws.shape[1],
             min(len(draws), *(estimates_of(self._result[label]).usable_ess for label in labels)),
         )
         # The determinant of n draws falls short by about dim² / 2n in its logarithm. That of the diagonal never does.
@@ -125,35 +151,34 @@ class Opening:
         rows = rows[(values[rows] == maximum_filter1d(values[rows], NEIGHBOURS)) & (values[rows] > -np.inf)]
         return rows[np.argsort(-values[rows])]
 
-    def _log_ratio(self, values: Mapping[str, Array]) -> Array:
-        name, prior = next(iter(self._priors.items()))
-        points = self._new.layout.join(values, values[name].shape[: values[name].ndim - len(prior.shape)])
-        with np.errstate(invalid="ignore"):
-            return self._new.log_density(points) - self._old.log_density(points)
-
     def _contains(self, values: Mapping[str, Array]) -> Array:
-        return self._log_ratio(values) > np.nanmax(self._log_ratios) + math.log(OPENED_RATIO)
+        return self._change.log_ratio(values) > np.nanmax(self._log_ratios) + math.log(OPENED_RATIO)
 
-    def _reweighted_draws(self, model: Model) -> Array:
-        """A thousand of the draws under the new priors, in no order, as flat points."""
+    def _reweighted_draws(self) -> Array:
+        """A thousand of the draws under the new priors, in no order, in the free coordinates."""
         weights = np.nan_to_num(np.exp(self._log_ratios - np.nanmax(self._log_ratios)))
         rows = self._rng.choice(weights.size, 1000, p=weights / weights.sum())
-        layout = parameters_of(model).layout
+        coordinates, layout = self._coordinates, self._coordinates.parameters.layout
         flat = {name: self._result.draws[name].reshape(-1, *shape) for name, shape in layout.shapes.items()}
-        return layout.join({name: values[rows] for name, values in flat.items()}, rows.shape)
+        points = coordinates.from_user(layout.join({name: v[rows] for name, v in flat.items()}, rows.shape))
+        # A whole number's coordinate fills the cell around it.
+        points[:, coordinates.is_discrete] += self._rng.uniform(
+            -0.5, 0.5, (rows.size, coordinates.is_discrete.sum())
+        )
+        return points
 
-    def _first_points(self, model: Model, fit: StudentMixture) -> tuple[Array, Array]:
+    def _first_points(self, fit: StudentMixture) -> tuple[Array, Array]:
         """The tried values, with the other parameters once near their draws and once from their priors."""
-        parameters = parameters_of(model)
-        layout = parameters.layout
-        own = np.concatenate([np.arange(layout.dim)[layout.slices[name]] for name in self._priors])
+        layout, own, free = self._coordinates.layout, self._own_columns, self._coordinates.priors.priors
         rest = np.setdiff1d(np.arange(layout.dim), own)
         log_proposal = self._proposal.log_density(self._tried)
         if not rest.size:
             return self._tried[:, np.argsort(own)], log_proposal
         root = np.linalg.qr(fit.roots[0][rest].T).R.T
         near = StudentMixture(np.ones(1), fit.centers[:, rest], root[None])
-        others = SeparatePriors({name: p for name, p in model.priors.items() if name not in self._priors})
+        others = SeparatePriors(
+            {key: prior for key, prior in free.items() if key not in self._proposal.priors}
+        )
         points = np.empty((2 * TRIED_POINTS, layout.dim))
         points[:, own] = np.tile(self._tried, (2, 1))
         points[:, rest] = np.concatenate([near.draw(self._rng, TRIED_POINTS), _draw(others, self._rng)])

@@ -12,6 +12,8 @@ from batcore.stats.rounding import format_value, format_with_error
 class Interval(Answer):
     """The range from `lower` to `upper`, which holds `probability`. It unpacks as its two ends.
 
+    `value in interval` says whether it holds a value, also where it crosses a seam and `lower > upper`.
+
     Examples
     --------
     >>> bat.Interval(0.477, 0.818, 0.68)
@@ -24,6 +26,10 @@ class Interval(Answer):
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.lower, self.upper))
+
+    def __contains__(self, value: float) -> bool:
+        above, below = self.lower <= value, value <= self.upper
+        return bool(above and below if self.lower <= self.upper else above or below)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the interval as plain values."""
@@ -46,7 +52,7 @@ class Values(Interval):
     """The whole numbers from `lower` to `upper`, both included."""
 
     def __contains__(self, value: float) -> bool:
-        return self.lower <= value <= self.upper and value == round(value)
+        return super().__contains__(value) and value == round(value)
 
 
 @dataclass(frozen=True, repr=False)

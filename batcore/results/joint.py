@@ -91,7 +91,8 @@ def region_of(first: Marginal, second: Marginal, step: int = 1) -> Region:
     """The joint density on the two quantities' lines, from one in every `step` draws."""
     x, y = line_of(first), line_of(second)
     ess = min(estimates_of(x).usable_ess, estimates_of(y).usable_ess)
-    return estimate_region(x.draws[:, ::step], y.draws[:, ::step], x.bounds, y.bounds, ess)
+    is_whole = bool(x.probabilities), bool(y.probabilities)
+    return estimate_region(x.draws[:, ::step], y.draws[:, ::step], x.bounds, y.bounds, ess, is_whole)
 
 
 def _in_range(marginal: Marginal, value: float) -> float:

@@ -271,6 +271,14 @@ def on_line(marginal: Marginal, values: Any) -> Any:
     return wrapped(values, line_of(marginal).bounds[0], period) if period and values is not None else values
 
 
+def on_line_of(guide: Marginal, marginal: Marginal) -> Marginal:
+    """Another run's marginal of the same quantity, cut open at the guide's place if that is periodic."""
+    if not period_in(guide):
+        return marginal
+    limit, ends = estimates_of(marginal).ess_limit, line_of(guide).bounds
+    return Marginal(marginal.name, np.clip(on_line(guide, marginal.draws), *ends), ends, _ess_limit=limit)
+
+
 def distance(marginal: Marginal, start: Any, end: Any) -> Any:
     """`end - start`, the short way round if the quantity is periodic."""
     period = period_in(marginal)

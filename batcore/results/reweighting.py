@@ -4,6 +4,7 @@ Each draw is weighted by the new prior over the old one, and the draws are resam
 American Statistician 46, 84). That is valid only where the draws cover the new posterior, so it is refused otherwise.
 """
 
+import copy
 import dataclasses
 import functools
 import math
@@ -12,13 +13,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from batcore.errors import InputError, UnknownNameError, suggest
+from batcore.errors import InputError
 from batcore.model.model import Model, parameters_of
-from batcore.model.priors import Prior, as_prior
+from batcore.model.priors import Prior
+from batcore.model.priors.mapped import Described, is_discrete, period_of
 from batcore.results.coverage import Opening
 from batcore.results.evidence import Evidence
 from batcore.results.findings import Finding, distinct, note
 from batcore.results.marginal import estimates_of
+from batcore.results.prior_change import PriorChange, coordinates_for, log_posterior_of
 from batcore.results.record import Record, layout_of, shape_of
 from batcore.results.verdict import judge_draws
 from batcore.results.weighted import Weighted
@@ -30,29 +33,25 @@ from batcore.stats.weights import HEAVIEST_TAIL, resample, tail_shape
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
 
-NEGLIGIBLE_MASS = 1e-9  # Of a new prior outside the old one's range: no more than rounding leaves there.
 
-
-def reweight(result: AnyRecord, given: Mapping[str, Any]) -> AnyRecord:
-    new = {name: _covered_prior(result, name, prior) for name, prior in given.items()}
-    chains, length = shape_of(result)
-    log_ratio = np.zeros((chains, length))
-    for name, prior in new.items():
-        change = prior.log_density(result.draws[name]) - result.priors[name].log_density(result.draws[name])
-        log_ratio += change.reshape(chains, length, -1).sum(axis=2)
-    ess_limits = _remaining_ess(result, log_ratio, list(new))
+def reweight(result: AnyRecord, given: Mapping[Any, Any]) -> AnyRecord:
+    change = PriorChange(result, given)
+    new, model, (chains, length) = change.priors, change.model, shape_of(result)
+    log_ratio, ess_limits = covered_log_ratio(change)
     weights = np.exp(log_ratio - log_ratio.max())
     # Resampled as one series, so that chains which the new prior favours count for more.
     picked = np.unravel_index(
         resample(weights.ravel(), weights.size, 0.5).reshape(chains, length), weights.shape
     )
     log_posterior = None if result.log_posterior is None else result.log_posterior + log_ratio
-    model = None if result.model is None else result.model.replace(priors=new)
-    unchecked = _check_opening(result, new, model) if new else []
+    unchecked = _check_opening(change) if new else []
+    # A prior that depends on a changed one may have another range now.
+    priors = model.priors if model else {name: _outdated(old) for name, old in result.priors.items()} | new
     bounds = dict(result.bounds)
     for label, (name, index) in layout_of(result).elements.items():
-        if name in new:
-            bounds[label] = tuple(float(np.asarray(end)[index]) for end in (new[name].lower, new[name].upper))  # type: ignore[assignment]
+        if name in priors:
+            lower, upper = (float(np.asarray(end)[index]) for end in (priors[name].lower, priors[name].upper))
+            bounds[label] = (lower, upper)
     changed = dataclasses.replace(
         result,
         draws={name: seal(values[picked]) for name, values in result.draws.items()},
@@ -60,7 +59,7 @@ def reweight(result: AnyRecord, given: Mapping[str, Any]) -> AnyRecord:
         statistics={},
         weighted=Weighted(result.draws, weights / weights.sum(), log_posterior),
         bounds=bounds,
-        priors={**result.priors, **new},
+        priors=priors,
         model=model,
         mode=_new_mode(result, model, log_posterior),
         evidence=_new_evidence(result, log_ratio, weights),
@@ -70,13 +69,29 @@ def reweight(result: AnyRecord, given: Mapping[str, Any]) -> AnyRecord:
     # The run's own problems stand, and make new ones of the same draws redundant.
     judged = [finding for finding in judge_draws(changed) if result.converged or not finding.is_problem]
     kept = [finding for finding in result.findings if finding.code not in ("heavy_tail", "tail_ess")]
-    origin = f"Reweighted to {', '.join(f'{name} ~ {prior!r}' for name, prior in new.items())}."
+    origin = f"Reweighted to {change.text}."
     findings = distinct([*kept, note("reweighted", origin), *unchecked, *judged])
     return dataclasses.replace(changed, findings=findings)
 
 
-def _check_opening(result: Record, new: Mapping[str, Prior], model: Model | None) -> list[Finding]:
-    opening, names = Opening(result, new), ", ".join(map(repr, new))
+def covered_log_ratio(change: PriorChange) -> tuple[Array, dict[str, float]]:
+    """The log of each draw's weight, and the ESS that is left by label; or an `InputError` if they will not do."""
+    result = change.result
+    change.require_covered()
+    log_ratio = change.log_ratio(result.draws) if change.priors else np.zeros(shape_of(result))
+    return log_ratio, _remaining_ess(result, log_ratio, list(change.priors))
+
+
+def _outdated(prior: Prior) -> Prior:
+    """A file's table of a prior's marginal does not hold once a prior that it may depend on has changed."""
+    if isinstance(prior, Described) and not (period_of(prior) or is_discrete(prior)):
+        prior = copy.copy(prior)
+        prior.quantiles = None
+    return prior
+
+
+def _check_opening(change: PriorChange) -> list[Finding]:
+    opening, names, model = Opening(change), ", ".join(map(repr, change.priors)), change.model
     if not opening.exists:
         return []
     if model is None:
@@ -85,7 +100,7 @@ def _check_opening(result: Record, new: Mapping[str, Prior], model: Model | None
             "cannot be ruled out: use load(path, model=model)."
         )
         return [note("reweighted", text)]
-    if opened := opening.weigh(model):
+    if opened := opening.weigh():
         raise InputError(
             f"The draws do not cover the new prior of {names}: it puts {100 * opened.share:.0f} % of the posterior or "
             f"more near {parameters_of(model).layout.describe(opened.point, digits=4)}, where none of them lies. "
@@ -94,32 +109,12 @@ def _check_opening(result: Record, new: Mapping[str, Prior], model: Model | None
     return []
 
 
-def _covered_prior(result: Record, name: str, given: Any) -> Prior:
-    if name not in result.priors:
-        raise UnknownNameError(f"The result has no prior for {name!r}. {suggest(name, result.priors)}")
-    old, new = result.priors[name], as_prior(name, given)
-    if new.shape != old.shape:
-        raise InputError(f"{name!r} has the shape {old.shape}, but its new prior has {new.shape}. Use size=.")
-    if new.proper:
-        quantiles = new.quantile(np.linspace(0.001, 0.999, 999).reshape(-1, *[1] * len(new.shape)))
-        outside = np.max(new.cdf(old.lower) + 1 - new.cdf(old.upper))
-        covered = outside <= NEGLIGIBLE_MASS and np.isfinite(old.log_density(quantiles)).all()
-    else:
-        covered = np.all((new.lower >= old.lower) & (new.upper <= old.upper))
-    if not covered:
-        raise InputError(
-            f"The draws do not cover the new prior of {name!r}: {new!r} reaches where {old!r} is zero. "
-            "Cut it with lower= and upper=, or sample again with it."
-        )
-    return new
-
-
 def _remaining_ess(result: Record, log_ratio: Array, names: list[str]) -> dict[str, float]:
-    kept = weights_ess(log_ratio) / log_ratio.size
+    kept = weights_ess(log_ratio) / log_ratio.size if np.isfinite(log_ratio).any() else 0.0
     limits = {label: estimates_of(result[label]).usable_ess * kept for label in result.names}
     changed = [limits[label] for label, (name, _) in layout_of(result).elements.items() if name in names]
     # Weights that are nearly equal are harmless, whatever the shape of their tail.
-    heavy = kept < 0.7 and tail_shape(log_ratio.ravel()) > HEAVIEST_TAIL
+    heavy = 0 < kept < 0.7 and tail_shape(log_ratio.ravel()) > HEAVIEST_TAIL
     if heavy or (kept < 0.5 and min(changed) < FEWEST_ESS) or not np.isfinite(log_ratio).any(axis=1).all():
         raise InputError(
             f"The draws do not cover the new prior of {', '.join(map(repr, names))}: it puts the posterior where "
@@ -135,12 +130,12 @@ def _new_mode(result: Record, model: Model | None, log_posterior: Array | None) 
     mode = {name: values[best] for name, values in result.draws.items()}
     if model is None:
         return {**mode, **result.fixed}
-    parameters = parameters_of(model)
-    priors, layout = parameters.priors, parameters.layout
-    function = functools.partial(parameters.log_posterior, model.log_prior, model.likelihood, forgive="all")
-    point, _ = polish(function, layout.join(mode)[None], priors.lower, priors.upper, priors.scale, steps=50)
+    coordinates, layout = coordinates_for(result, model), parameters_of(model).layout
+    priors, start = coordinates.priors, coordinates.from_user(layout.join(mode)[None])
+    function = functools.partial(log_posterior_of, model, coordinates, has_jacobian=False)
+    point, _ = polish(function, start, priors.lower, priors.upper, priors.scale, steps=50)
     # A derived quantity's function is not kept, so its value at the new mode is not known.
-    return {**layout.named(point), **result.fixed}
+    return coordinates.values_at(point)
 
 
 def _new_evidence(result: Record, log_ratio: Array, weights: Array) -> Evidence | None:

@@ -54,7 +54,8 @@ class Sensitivity(Answer):
     variations : dict
         For each change of the priors, by its description: `.method`, which is "reweighted" or "sampled";
         `.log_evidence_shift` and `.log_evidence_error`; and `.shifts`, each with `.name`, `.quantity`,
-        `.before`, `.after`, `.error`, and `.size` in posterior standard deviations.
+        `.before`, `.after`, `.error`, and `.size` in posterior standard deviations. On a circle, `.after`
+        is reached from `.before` the short way, even if that passes the seam.
     at_bound : dict
         For each parameter whose posterior presses on an end of its prior's range: "lower", "upper" or "both".
     problems : tuple of str

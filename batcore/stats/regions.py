@@ -112,10 +112,18 @@ class Region:
         return connected_components(graph, directed=False)[1]
 
 
-def estimate_region(x: Array, y: Array, bounds_x: Bounds, bounds_y: Bounds, ess: float) -> Region:
+def estimate_region(
+    x: Array,
+    y: Array,
+    bounds_x: Bounds,
+    bounds_y: Bounds,
+    ess: float,
+    is_whole: tuple[bool, bool] = (False, False),
+) -> Region:
     """Estimate the joint density of equally weighted draws, in the order in which they were drawn.
 
-    The bounds may be infinite, and `ess` is the effective number of draws.
+    The bounds may be infinite, and `ess` is the effective number of draws. Along an axis that `is_whole`, the
+    density is fitted to draws that are spread over the unit cell around each number.
     """
     x, y = np.asarray(x, dtype=float).reshape(-1), np.asarray(y, dtype=float).reshape(-1)
     if x.size != y.size:
@@ -123,9 +131,15 @@ def estimate_region(x: Array, y: Array, bounds_x: Bounds, bounds_y: Bounds, ess:
     stride = max(math.ceil(x.size / _MOST_DRAWS), 1)
     draws = np.column_stack([x[::stride], y[::stride]])
     ess = min(max(ess, 1), len(draws)) if math.isfinite(ess) else len(draws)
-    bounds = (bounds_x, bounds_y)
+    first, second = (
+        (low - w / 2, high + w / 2) for (low, high), w in zip((bounds_x, bounds_y), is_whole, strict=True)
+    )
+    bounds, spread = (
+        (first, second),
+        draws + np.random.default_rng(0).uniform(-0.5, 0.5, draws.shape) * is_whole,
+    )
     clusters = [
-        (count / len(draws), cluster) for count, cluster in _clusters(draws, bounds, ess, _MOST_SPLITS)
+        (count / len(draws), cluster) for count, cluster in _clusters(spread, bounds, ess, _MOST_SPLITS)
     ]
 
     size = max(121 // math.isqrt(len(clusters)), 31)

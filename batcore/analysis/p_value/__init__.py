@@ -214,7 +214,14 @@ def _corrected(answer: PValue, model: Model, statistic: Statistic, points: int) 
     from scipy.special import chdtrc, chdtri
 
     fitted = [prior for name, prior in model.priors.items() if statistic.takes(name)]
-    dof = points - sum(math.prod(prior.shape) for prior in fitted)
+    # Fractions that add up to 1 have one free coordinate fewer than values.
+    parts = getattr(parameters_of(model).priors, "parts", ())
+    tied = sum(
+        math.prod(part.prior.shape) - math.prod(part.free.shape)
+        for part in parts
+        if all(map(statistic.takes, part.names))
+    )
+    dof = points - sum(math.prod(prior.shape) for prior in fitted) + tied
     if dof <= 0:
         note = "There are no more data points than fitted parameters, so a large p-value says little."
         return dataclasses.replace(answer, dof=dof, notes=(note,))

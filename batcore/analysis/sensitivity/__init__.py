@@ -2,32 +2,33 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from batcore.analysis.evidence import evidence
 from batcore.analysis.sample import sample
+from batcore.analysis.sensitivity.defaults import Ratio, default_ratios
 from batcore.analysis.sensitivity.shifts import Reweighter, shifts_between
 from batcore.errors import ConvergenceWarning, InputError, UnknownNameError, suggest, warn
 from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.model import Model, parameters_of, require_model
-from batcore.model.priors import Prior
+from batcore.model.priors import Prior, as_prior
+from batcore.plugin.screening import prepare
 from batcore.plugin.target import Target
 from batcore.results.coverage import Opened, Opening
 from batcore.results.evidence import Evidence
-from batcore.results.marginal import Marginal, spread_of
+from batcore.results.marginal import Marginal, period_in, spread_of
+from batcore.results.prior_change import PriorChange, key_text, names_in
 from batcore.results.result import Result
+from batcore.results.reweighting import covered_log_ratio
 from batcore.results.sensitivity import Sensitivity, Variation
 from batcore.run.calling import find_backend
 from batcore.run.repeats import quietly
 from batcore.run.seeds import PRIOR_DRAWS, STARTS, resolve_seed, seed_of_run, stream
 from batcore.stats.types import Array
-
-# The new prior's density over the old one's, at draws by name.
-Ratio = Callable[[Mapping[str, Array]], Array]
 
 _FEWEST_KEPT = 0.02  # Kish's share of the draws that weights must leave.
 _NEARLY_ALL = 0.99  # With this share in an opened mode, the old one moves no limit.
@@ -46,7 +47,8 @@ def sensitivity(
 
     By default each parameter's prior is varied three ways, by reweighting the draws. It is narrowed to the
     half of its probability that lies about the posterior's mode; and it is tilted up, and down, by a factor
-    that changes threefold from its lowest quantile to its highest.
+    that changes threefold from its lowest quantile to its highest. A joint or dependent prior is varied
+    given what it depends on, and the quantiles of a periodic one count from the far side of the draws.
 
     Parameters
     ----------
@@ -80,7 +82,8 @@ def sensitivity(
     with quietly():
         if priors is None:
             variations = {
-                label: study.reweighted(label, ratio) for label, ratio in _default_ratios(model, result)
+                label: study.reweighted(label, ratio, is_normalised)
+                for label, ratio, is_normalised in default_ratios(model, result)
             }
         else:
             variations = dict(study.under(change) for change in _checked_changes(model, priors))
@@ -100,25 +103,29 @@ class _Study:
             raise InputError(f"result must be the Result of sample(model), but is {type(result).__name__}.")
         if not _same_priors(model, result):
             raise InputError(f"The result was not sampled under the priors of {model!r}.")
+        if result.model is not model:
+            result = dataclasses.replace(result, model=model, priors=model.priors)
         self._model, self._result, self._backend, self._seed = model, result, backend, seed
         self.problems = [f"The result has not converged: {problem}" for problem in result.problems[:1]]
         self._runs = 0
 
-    def under(self, change: Mapping[str, Any]) -> tuple[str, Variation | None]:
-        changed = self._model.replace(priors=change)
+    def under(self, given: Mapping[Any, Any]) -> tuple[str, Variation | None]:
+        changed = self._model.replace(priors=given)
         label = ", ".join(
-            f"{name} ~ {changed.priors[name]!r}"
-            if name in changed.priors
-            else f"{name} = {changed.fixed[name]}"
-            for name in change
+            f"{key} = {changed.fixed[key]}"
+            if key in changed.fixed
+            else f"{key_text(key)} ~ {changed.priors[key] if key in changed.priors else as_prior(key[0], prior)!r}"
+            for key, prior in given.items()
         )
-        opened = self._opened(change, changed)
-        if opened or not self._covers(change):
+        is_alike = parameters_of(changed).layout.shapes == parameters_of(self._model).layout.shapes
+        if not is_alike or any(key in changed.fixed for key in given):
+            return label, self._sampled(label, changed, None)
+        change = PriorChange(self._result, given)
+        if (opened := self._opened(change, changed)) or not _is_covered(change):
             return label, self._sampled(label, changed, opened)
-        pairs = {name: (self._model.priors[name], changed.priors[name]) for name in change}
-        return label, self.reweighted(label, partial(_density_ratio, pairs))
+        return label, self.reweighted(label, lambda draws: np.exp(change.log_ratio(draws)))
 
-    def reweighted(self, label: str, ratio: Ratio) -> Variation | None:
+    def reweighted(self, label: str, ratio: Ratio, is_normalised: bool = True) -> Variation | None:
         weights = ratio(self._reweighter.draws)
         if not weights.any() or weights.mean() ** 2 < _FEWEST_KEPT * np.mean(weights**2):
             self.problems.append(f"Too few draws remain with {label}, so it is left out.")
@@ -126,7 +133,7 @@ class _Study:
         shift, error = math.nan, math.nan
         if not parameters_of(self._model).priors.improper:
             shift, error = self._reweighter.log_mean(weights)
-        if self._model.log_prior is not None and not math.isnan(shift):
+        if (self._model.log_prior is not None or not is_normalised) and not math.isnan(shift):
             # The evidence is divided by the mass that the joint term leaves, and that changes too.
             points, shares = self._prior_draws
             ratios = ratio(parameters_of(self._model).layout.split(points))
@@ -135,24 +142,14 @@ class _Study:
             error = math.hypot(error, float(np.linalg.norm(shares * (ratios / mass - 1))))
         return Variation("reweighted", tuple(self._reweighter.shifts(weights)), shift, error)
 
-    def _covers(self, change: Mapping[str, Any]) -> bool:
-        try:
-            # The model is left out, since `_opened` has made the search that it would be used for.
-            dataclasses.replace(self._result, model=None).reweight(change)
-        except InputError:
-            return False
-        return True
-
-    def _opened(self, change: Mapping[str, Any], changed: Model) -> Opened | None:
+    def _opened(self, change: PriorChange, changed: Model) -> Opened | None:
         """What the change opens where no draw lies. It is looked for with the full search for peaks."""
-        if parameters_of(changed).layout.shapes != parameters_of(self._model).layout.shapes:
+        if not (opening := Opening(change)).exists:
             return None
-        priors = {name: changed.priors[name] for name in change if name in changed.priors}
-        if len(priors) < len(change) or not (opening := Opening(self._result, priors)).exists:
-            return None
-        target = Target(changed)
-        peaks = target.find_peaks(stream(self._seed, STARTS))
-        return opening.weigh(changed, [target.unconstrained.to_points(peak.center) for peak in peaks])
+        posterior = prepare(changed)
+        peaks = Target(posterior).find_peaks(stream(self._seed, STARTS))
+        points = (posterior.unconstrained.to_points(peak.center) for peak in peaks)
+        return opening.weigh(map(posterior.coordinates.to_user, points))
 
     def _new_run(self, changed: Model, seed: int, opened: Opened | None) -> Result:
         settings, parameters = self._settings(), parameters_of(changed)
@@ -207,6 +204,14 @@ class _Study:
         return self._result.evidence or evidence(self._model, result=self._result, seed=self._seed)
 
 
+def _is_covered(change: PriorChange) -> bool:
+    try:
+        covered_log_ratio(change)
+    except InputError:
+        return False
+    return True
+
+
 def _same_priors(model: Model, result: Result) -> bool:
     def ranges(priors: Mapping[str, Prior]) -> dict[str, str]:
         return {name: repr(prior) for name, prior in priors.items()}
@@ -222,54 +227,16 @@ def _checked_changes(model: Model, priors: Any) -> list[Mapping[str, Any]]:
         )
     known = [*model.priors, *model.fixed]
     for change in changes:
-        if unknown := [name for name in change if name not in known]:
+        if unknown := [name for key in change for name in names_in(key) if name not in known]:
             raise UnknownNameError(f"The model has no parameter {unknown[0]!r}. {suggest(unknown[0], known)}")
         model.replace(priors=change)
     return changes
 
 
-def _default_ratios(model: Model, result: Result) -> Iterator[tuple[str, Ratio]]:
-    """A vector's elements are varied together, each by a share of the change."""
-    for name, prior in model.priors.items():
-        draws = result.draws[name]
-        low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-        # A flat prior without ends has no quantiles, so it is tilted over the range of the draws.
-        level = prior.cdf if prior.proper else partial(_share_of_range, low, high)
-        size = math.prod(prior.shape)
-        if prior.proper:
-            centre = prior.cdf(result.mode[name] if name in result.mode else np.median(draws, axis=(0, 1)))
-            yield f"{name} narrowed", partial(_narrowed, name, level, centre, 0.5 ** (1 / size))
-        for word, slope in (("up", 1), ("down", -1)):
-            yield f"{name} tilted {word}", partial(_tilted, name, level, slope / math.sqrt(size))
-
-
-def _share_of_range(low: Array, high: Array, values: Array) -> Array:
-    return (values - low) / np.where(high > low, high - low, 1)
-
-
-def _narrowed(name: str, level: Callable[..., Array], centre: Array, kept: float, draws: Any) -> Array:
-    start = centre * (1 - kept)
-    levels = level(draws[name])
-    return _product(((levels >= start) & (levels <= start + kept)) / kept)
-
-
-def _tilted(name: str, level: Callable[..., Array], slope: float, draws: Any) -> Array:
-    return _product(1 + slope * (level(draws[name]) - 0.5))
-
-
-def _density_ratio(pairs: Mapping[str, tuple[Prior, Prior]], draws: Mapping[str, Array]) -> Array:
-    ratios = [
-        np.exp(new.log_density(draws[n]) - old.log_density(draws[n])) for n, (old, new) in pairs.items()
-    ]
-    return np.prod([_product(ratio) for ratio in ratios], axis=0)
-
-
-def _product(by_element: Array) -> Array:
-    return by_element.reshape(len(by_element), -1).prod(axis=1)
-
-
 def _pressed_side(marginal: Marginal) -> str | None:
     """A Gaussian posterior presses on a bound that is within about 1.7 standard deviations of its centre."""
+    if period_in(marginal):
+        return None
     near = [
         np.mean(np.abs(marginal.draws - bound) < 0.1 * spread_of(marginal)) > 0.01
         for bound in marginal.bounds

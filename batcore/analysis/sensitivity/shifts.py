@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from batcore.results.marginal import Marginal, spread_of
+from batcore.results.marginal import Marginal, distance, period_in, spread_of
 from batcore.results.record import columns_of, shape_of
 from batcore.results.result import Result
 from batcore.results.sensitivity import Shift
@@ -32,9 +32,9 @@ def shifts_between(old: Result, new: Result) -> Iterator[Shift]:
         before, after = old[label], new[label]
         for quantity, level in reported_quantiles(before).items():
             error = math.hypot(before.quantile_error(level), after.quantile_error(level))
-            yield Shift(
-                label, quantity, before.quantile(level), after.quantile(level), error, spread_of(before)
-            )
+            start, end = before.quantile(level), after.quantile(level)
+            end = start + distance(before, start, end) if period_in(before) else end
+            yield Shift(label, quantity, start, end, error, spread_of(before))
 
 
 class Reweighter:

@@ -17,7 +17,13 @@ _NEGLIGIBLE = -100.0
 _MOST_VALUES = 1_000_000
 
 
-class Integer(Mapped):
+class _Whole(Mapped):
+    def cdf(self, x: Any) -> Any:
+        """Return the prior probability of each value and those below it."""
+        return super().cdf(x) * (self._positions(x) >= self.lower)
+
+
+class Integer(_Whole):
     """Each whole number from `lower` to `upper`, both included, with equal probability.
 
     The likelihood is given NumPy integers, which may index arrays.
@@ -50,7 +56,7 @@ class Integer(Mapped):
         return self.lower + np.ceil(below * (self.upper - self.lower + 1)) - 1
 
 
-class Discrete(Mapped):
+class Discrete(_Whole):
     """A discrete SciPy distribution, such as `scipy.stats.poisson(3)`."""
 
     def __init__(self, distribution: Any):
