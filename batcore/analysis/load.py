@@ -1,7 +1,8 @@
-"""Opening a saved result."""
+"""Opening a saved result, or another program's chains."""
 
 import dataclasses
 import os
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from batcore.analysis.find_mode import find_mode
 from batcore.audit.chains import chain_findings
 from batcore.audit.engine import engine_findings
 from batcore.errors import CheckpointError, ModelError
+from batcore.io.chains import find_run, listed_run
 from batcore.io.checkpoint import CheckpointFile, is_checkpoint
 from batcore.io.opening import file_and_part
 from batcore.model.model import Model, parameters_of, require_model
@@ -17,7 +19,8 @@ from batcore.model.priors import prior_from_dict
 from batcore.model.separate_priors import Ranges
 from batcore.results.files.storage import read_record
 from batcore.results.findings import problem
-from batcore.results.record import fields_of, shape_of
+from batcore.results.foreign_chains import checked_burn, from_run, without_start
+from batcore.results.record import Record, fields_of, shape_of
 from batcore.results.result import Result
 from batcore.run.assembly import as_result, equally_weighted
 from batcore.run.checkpoint import replay
@@ -27,10 +30,15 @@ from batcore.run.repeats import quietly
 from batcore.run.seeds import RESAMPLING_AND_CHECKS, stream
 
 _CHECKED_DRAWS = 8
+# How far a stored log-posterior may be from the model's. Other programs round what they write, to six digits or more.
+# Each is a relative and an absolute one.
+_OWN_TOLERANCES, _FOREIGN_TOLERANCES = (1e-9, 1e-4), (1e-6, 0.01)
+
+FileName = str | os.PathLike[str]
 
 
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
-    """Open a saved result. It prints the summary that it printed before it was saved.
+def load(path: FileName | Sequence[FileName], model: Model | None = None, *, burn: float = 0) -> Result:
+    """Open a saved result, which prints the summary that it printed before; or judge another program's chains.
 
     Parameters
     ----------
@@ -38,9 +46,13 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
         A netCDF or ROOT file that `Result.save` wrote, a posterior that PyMC or ArviZ saved, Markov chains
         of C++ BAT, or a checkpoint. ``"runs.root:0"`` is the first of several appended runs, the last being
         the default, and ``"chains.root:name"`` one of several models of C++ BAT.
+        Or the chains of GetDist or cobaya, by their root name or any of their files; a CSV file of CmdStan,
+        or the root name of numbered ones; or emcee's HDF5 file. A list of such chains reads just those.
     model
         The model that was sampled. A file holds no code, so bands and plots of the fit need it. For draws
-        from another program it also gives the priors and bounds.
+        from another program it also gives the priors and bounds, and for emcee's the names.
+    burn
+        The share of each chain to drop from its start. The rest is judged afresh.
 
     Raises
     ------
@@ -56,12 +68,20 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     >>> bat.load("fit.nc").summary() == result.summary()
     True
     """
-    file, part = file_and_part(path)
-    model = None if model is None else require_model(model)
-    if is_checkpoint(file):
-        return _from_checkpoint(file, model)
-    result = Result(**fields_of(read_record(file, part)))
-    return result if model is None else _with_model(result, model, str(file))
+    model, burn = None if model is None else require_model(model), checked_burn(burn)
+    if isinstance(path, list | tuple):
+        run, source = listed_run(path), ", ".join(map(str, path))
+    else:
+        file, part = file_and_part(path)  # type: ignore[arg-type]
+        if os.path.isfile(file) and is_checkpoint(file):
+            result = _from_checkpoint(file, model)
+            return Result(**fields_of(without_start(result, burn))) if burn else result
+        found, source = find_run(file, part), str(file)
+        if found is None:
+            record = read_record(file, part)
+            return _with_model(without_start(record, burn) if burn else record, model, source)
+        run = found
+    return _with_model(from_run(run, burn, model and parameters_of(model).layout), model, source)
 
 
 def _from_checkpoint(path: str | os.PathLike[str], model: Model | None) -> Result:
@@ -94,7 +114,10 @@ def _from_checkpoint(path: str | os.PathLike[str], model: Model | None) -> Resul
     )
 
 
-def _with_model(result: Result, model: Model, source: str) -> Result:
+def _with_model(record: Record, model: Model | None, source: str) -> Result:
+    result = Result(**fields_of(record))
+    if model is None:
+        return result
     reason = (
         _other_parameters(result, model) or _other_ranges(result, model) or _other_likelihood(result, model)
     )
@@ -148,7 +171,7 @@ def _other_likelihood(result: Result, model: Model) -> str | None:
     )
     # Another program may leave out constants.
     offset = 0.0 if result.priors or not np.isfinite(now[0]) else now[0] - stored[0]
-    if np.allclose(now - offset, stored, rtol=1e-9, atol=1e-4):
+    if np.allclose(now - offset, stored, *(_OWN_TOLERANCES if result.priors else _FOREIGN_TOLERANCES)):
         return None
     worst = np.argmax(np.abs(now - offset - stored))
     where = parameters_of(model).layout.describe(points[worst])

@@ -5,8 +5,8 @@ import click
 from batcore.cli.backends import backends, check_backend
 from batcore.cli.console import Commands
 from batcore.cli.fit import fit
-from batcore.cli.run import cross_validate, run
-from batcore.cli.saved import compare, report
+from batcore.cli.run import run
+from batcore.cli.saved import compare, cross_validate, report
 from batcore.version import __version__
 
 __all__ = ["main"]

@@ -1,13 +1,27 @@
-"""`batcore compare` and `batcore report`: the commands that take saved results."""
+"""`batcore compare`, `report` and `cross-validate`: the commands that take saved results or chains."""
 
+import itertools
+import os
 from pathlib import Path
+from typing import Any
 
 import click
 
 import batcore as bat
 from batcore.cli import options
 from batcore.cli.console import Command, Outcome
-from batcore.errors import InputError
+from batcore.cli.options import given
+from batcore.cli.run import cross_validate as on_engines
+from batcore.errors import BatError, InputError
+
+_files = click.argument("file", nargs=-1, required=True)
+_burn = click.option(
+    "--burn",
+    type=click.FloatRange(0, 1, max_open=True),
+    default=0,
+    metavar="SHARE",
+    help="Drop this share of each chain that is read from a file, such as 0.3.",
+)
 
 
 @click.command(cls=Command)
@@ -65,20 +79,123 @@ def compare(files: tuple[str, ...], priors: tuple[float, ...], out: Path | None,
 
 
 @click.command(cls=Command)
-@click.argument("file")
+@_files
+@_burn
 @options.out("the report, rather than in a folder NAME_report beside the file,")
 @options.as_json
-def report(file: str, out: Path | None, as_json: bool) -> Outcome:
-    """Print a saved result, and write its report.
+def report(file: tuple[str, ...], burn: float, out: Path | None, as_json: bool) -> Outcome:
+    """Print a saved result or another program's chains, and write the report.
 
     \b
     Example:
       batcore report results/result.nc
+      batcore report chains/planck --burn 0.3
 
     FILE is a result of batcore, a posterior saved by PyMC or ArviZ, a chain of C++ BAT, or a checkpoint.
+    Or it is the chains of GetDist, cobaya, CmdStan or emcee: their root name, or their files.
     """
     from batcore.cli.analysis import write_report
 
-    result = bat.load(file)
-    write_report(result, out or Path(file).with_name(f"{Path(file).stem}_report"))
+    result, first = bat.load(file[0] if len(file) == 1 else file, burn=burn), Path(file[0])
+    write_report(result, out or first.with_name(f"{first.stem}_report"))
     return Outcome(result, as_json, trusted=result.converged)
+
+
+@click.command(cls=Command, params=[flag for flag in on_engines.params if flag.name != "file"])
+@_files
+@_burn
+@click.pass_context
+def cross_validate(context: click.Context, file: tuple[str, ...], burn: float, **flags: Any) -> Outcome:
+    """Say whether several engines, or the chains of several programs, agree.
+
+    \b
+    Example:
+      batcore cross-validate model.py --backend metropolis --backend numpyro
+      batcore cross-validate chains/planck stan/output results/result.nc --burn 0.3
+      batcore cross-validate model.py emcee.h5 --burn 0.3
+
+    Each FILE is a model in Python, which the engines sample, or one run in any form that `report` takes.
+    The exit code is 3 unless the verdict is "agree".
+    """
+    from batcore.cli.analysis import prepare_folder, write_report
+    from batcore.cli.model_file import load_model
+
+    scripts = [name for name in file if name.lower().endswith(".py")]
+    saved = [name for name in file if name not in scripts]
+    if len(file) == 1 and not burn and (scripts or not _is_run(file[0])):
+        return context.invoke(on_engines, file=Path(file[0]), **flags)
+    if len(scripts) > 1 or len(set(file)) < max(2, len(file)):
+        raise InputError(
+            "Give one model in Python, or two or more runs to compare, or both; each once. --burn is for the runs."
+        )
+    out, as_json, seed = flags.pop("out"), flags.pop("as_json"), flags.pop("seed")
+    for flag in () if scripts else context.command.params:
+        if (
+            flag.name in flags
+            and context.get_parameter_source(flag.name) == click.core.ParameterSource.COMMANDLINE
+        ):
+            raise InputError(f"{flag.opts[0]} is for sampling a model, but no FILE ends in .py.")
+    model = load_model(Path(scripts[0]), flags.pop("model_name")) if scripts else None
+    results = _separate_runs(saved, model, burn)
+    prepare_folder(out)
+    if model is not None:
+        results |= _sampled(model, seed, out, **flags)
+    answer = bat.cross_validate(results, seed=seed)
+    if out:
+        write_report(answer, out)
+    return Outcome(answer, as_json, trusted=answer.verdict == "agree")
+
+
+def _is_run(name: str) -> bool:
+    try:
+        bat.load(name)
+    except BatError:
+        return False
+    return True
+
+
+def _separate_runs(files: list[str], model: Any, burn: float) -> dict[str, Any]:
+    """A run agrees with itself. So files that belong to one run stand each for its own chain."""
+    results = {file: bat.load(file, model, burn=burn) for file in files}
+
+    def sharing() -> list[str]:
+        sources = {
+            file: {os.path.realpath(source) for source in result.info.get("files", [file])}
+            for file, result in results.items()
+        }
+        return [a for a, b in itertools.permutations(files, 2) if sources[a] & sources[b]]
+
+    for file in set(sharing()):
+        if os.path.isfile(file) and len(results[file].info.get("files", ())) > 1:
+            results[file] = bat.load([file], model, burn=burn)
+    if shared := list(dict.fromkeys(sharing())):
+        raise InputError(
+            f"{' and '.join(shared)} hold the same chains, so they would agree whatever they hold."
+        )
+    return results
+
+
+def _sampled(
+    model: Any,
+    seed: int | None,
+    out: Path | None,
+    backends: tuple[str, ...],
+    options: dict[str, Any],
+    workers: int | None,
+    scheduler: str | None,
+    **length: Any,
+) -> dict[str, Any]:
+    from batcore.cli.analysis import parallel
+    from batcore.io.names import safe_names
+    from batcore.run.seeds import resolve_seed, seed_of_run
+
+    if unused := sorted(set(options) - set(backends)):
+        raise InputError(f"There is an --option for {unused[0]!r}, which is not among the backends.")
+    results, seed = {}, resolve_seed(seed)
+    with parallel(workers, scheduler) as hardware:
+        for index, (backend, stem) in enumerate(safe_names(backends).items()):
+            keywords = {"seed": seed_of_run(seed, index), **given(**length), **options.get(backend, {})}
+            results[backend] = bat.sample(model, backend, **hardware, **keywords)
+            if out:
+                results[backend].save(out / f"{stem}.nc")
+    return results

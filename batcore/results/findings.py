@@ -73,6 +73,10 @@ CODES = {
         "Another program's sampler diverged.",
         "Sample again with smaller steps, or with a model that has no funnel or hard edge.",
     ),
+    "burn_in": Code(
+        "Another program's chains begin far from the posterior.",
+        "Load them again with the burn that is named.",
+    ),
     "missed_mode": Code(
         "No chain visited a mode that holds an appreciable share of the posterior.",
         "Use a backend that weighs separate modes, such as mixture or dynesty.",

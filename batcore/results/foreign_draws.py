@@ -1,14 +1,16 @@
 """Draws that were made elsewhere: checked, and judged like our own."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from batcore.errors import DataError, UnknownNameError, suggest
 from batcore.model.layout import Layout
+from batcore.results.findings import Finding, problem
 from batcore.results.record import Record, columns_of, layout_of
+from batcore.results.tails import judge_tails
 from batcore.results.verdict import judge_draws
 from batcore.stats.types import Array
 
@@ -19,18 +21,27 @@ def judged_draws(
     log_posterior: Any = None,
     name: str | None = None,
     ess_limits: Mapping[str, float] | None = None,
+    sampled: Collection[str] | None = None,
 ) -> Record:
-    """See `Result.from_draws`."""
+    """See `Result.from_draws`. If the `sampled` names are given, the others get only the notes on their tails."""
     arrays, log_posterior = _checked_draws(draws, log_posterior)
     record = Record(arrays, log_posterior=log_posterior, name=name, ess_limits=ess_limits or {})
     best = () if log_posterior is None else np.unravel_index(np.argmax(log_posterior), log_posterior.shape)
     columns = columns_of(record)
+    derived = {name: values for name, values in arrays.items() if sampled and name not in sampled}
+    judged = dataclasses.replace(record, draws={name: arrays[name] for name in arrays if name not in derived})
     return dataclasses.replace(
         record,
         bounds=_checked_bounds(bounds, layout_of(record), columns),
         mode={name: values[best] for name, values in arrays.items()} if best else {},
-        findings=tuple(judge_draws(record)),
+        findings=(*judge_draws(judged), *judge_tails(columns_of(Record(derived)), record.ess_limits)),
     )
+
+
+def divergence_findings(statistics: Mapping[str, Array]) -> list[Finding]:
+    count = np.count_nonzero(statistics.get("diverging", 0))
+    text = f"The sampler diverged at {count:,} draws, so it may have missed a region."
+    return [problem("divergences", text)] if count else []
 
 
 def _checked_draws(draws: Mapping[str, Any], log_posterior: Any) -> tuple[dict[str, Array], Array | None]:

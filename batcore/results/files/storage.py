@@ -57,7 +57,8 @@ def read_record(path: Path, part: str | None) -> Record:
             return _from_cpp_bat(file, part, path)
     if kind != "hdf5":
         raise FileError(
-            f"{path} is no saved result: it is neither a netCDF-4 nor a ROOT file. "
+            f"{path} is no saved result: it is neither a netCDF-4 nor a ROOT file. Nor is it a chain of CmdStan "
+            "or cobaya, or one of GetDist with its file .paramnames beside it. "
             "A table of data is read by `read_table`, and fitted by `batcore fit`."
         )
     if part is not None:
