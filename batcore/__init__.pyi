@@ -59,6 +59,7 @@ from .model.priors import (
     Uniform,
 )
 from .plugin.registry import register
+from .plugin.vector import from_vector
 from .report import write_report
 from .results.backends import BackendInfo, Backends
 from .results.band import Band
@@ -149,6 +150,7 @@ __all__ = [
     "cross_validate",
     "evidence",
     "find_mode",
+    "from_vector",
     "likelihood_ratio",
     "load",
     "p_value",

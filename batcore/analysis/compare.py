@@ -12,6 +12,7 @@ from batcore.analysis.p_value import at_mode
 from batcore.errors import ConvergenceWarning, InputError, ModelError, UnknownNameError, suggest, warn
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model, parameters_of
+from batcore.model.other_tools import missing_constant
 from batcore.results.comparison import Comparison
 from batcore.results.evidence import Evidence
 from batcore.results.p_value import PValue
@@ -54,6 +55,11 @@ def compare(
     seed, workers, executor
         As for `sample`.
 
+    Raises
+    ------
+    ModelError
+        If the likelihoods may lack different constants, as those from `from_minuit` can.
+
     Warns
     -----
     ConvergenceWarning
@@ -72,6 +78,7 @@ def compare(
     _, options = find_backend("integrator", backend, options, backend_options, compare)
     for name, rival in rivals.items():
         require_evidence(rival, f"The evidence of {name!r}")
+    require_same_constant(rivals)
     evidences, tests = {}, {}
     with open_pool(workers, executor) as pool, quietly():
         for index, (name, rival) in enumerate(rivals.items()):
@@ -95,6 +102,25 @@ def require_evidence(rival: Rival, purpose: str) -> None:
     model = model_of(rival, purpose) if isinstance(rival, Result) else rival
     if model.log_evidence is None:
         parameters_of(model).priors.require_proper(purpose)
+
+
+def require_same_constant(rivals: Mapping[str, Rival]) -> None:
+    """A constant that is dropped from ln L is dropped from ln Z, and cancels only if all the models drop it."""
+    constants = {}
+    for name, rival in rivals.items():
+        known, model = rival.evidence if isinstance(rival, Result) else rival, _model_of(rival)
+        if isinstance(known, Evidence):
+            constants[name] = known.info.get("missing_constant")
+        elif model is not None:
+            constants[name] = missing_constant(model.likelihood)
+    first = next(iter(constants), "")
+    for name, constant in constants.items():
+        if constant != constants[first]:
+            raise ModelError(
+                f"The evidences of {first!r} and {name!r} cannot be compared: iminuit's costs drop constants, and "
+                "these two may not drop the same one. Use one kind of cost on the same data for both, or one cost "
+                "with some parameters fixed, or write both log-likelihoods in full for Model."
+            )
 
 
 def evidence_of(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis.compare import Rival, evidence_of, require_evidence
+from batcore.analysis.compare import Rival, evidence_of, require_evidence, require_same_constant
 from batcore.analysis.evidence import evidence
 from batcore.errors import (
     ConvergenceWarning,
@@ -86,6 +86,7 @@ def likelihood_ratio(
         raise InputError(
             f"reference must be a Model, a Result, an Evidence or a number, but is {rival!r:.80}."
         )
+    require_same_constant({"the model": model, "the reference": rival})
     require_evidence(rival, "The reference's evidence")
     require_evidence(model.replace(priors={name: float(values[0])}), "The likelihood ratio")
     with open_pool(workers, executor) as pool, quietly():

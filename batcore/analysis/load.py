@@ -81,7 +81,7 @@ def load(path: FileName | Sequence[FileName], model: Model | None = None, *, bur
             record = read_record(file, part)
             return _with_model(without_start(record, burn) if burn else record, model, source)
         run = found
-    return _with_model(from_run(run, burn, model and parameters_of(model).layout), model, source)
+    return _with_model(from_run(run, burn, parameters_of(model).layout if model else None), model, source)
 
 
 def _from_checkpoint(path: str | os.PathLike[str], model: Model | None) -> Result:

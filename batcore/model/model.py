@@ -11,6 +11,7 @@ from batcore.errors import ModelError
 from batcore.model.arguments import arguments_of
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.linked_priors import LinkedPriors, elements
+from batcore.model.other_tools import refuse_minuit, vector_advice
 from batcore.model.parameters import ParameterSpace
 from batcore.model.priors import Prior, as_prior
 from batcore.model.priors.base import unit_of_prior
@@ -166,6 +167,7 @@ class Model:
         self._layout = self._separate.layout
 
     def _check_arguments(self) -> None:
+        refuse_minuit(self.likelihood)
         functions = {
             "likelihood": (self.likelihood, 0),
             "log_prior": (self.log_prior, 0),
@@ -190,9 +192,10 @@ class Model:
             if missing or unused:
                 faults = [f"There is no prior for {_listed(missing)}."] if missing else []
                 faults += [f"No argument matches the prior of {_listed(unused)}."] if unused else []
+                advice = vector_advice(self.likelihood, taken["likelihood"], self._given)
                 raise ModelError(
                     f"{' '.join(faults)} The {role} takes {_listed(arguments.required + arguments.optional)}, "
-                    f"and the priors are for {_listed(self._given)}."
+                    f"and the priors are for {_listed(self._given)}.{advice}"
                 )
         self._check_units()
 

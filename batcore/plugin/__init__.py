@@ -10,6 +10,7 @@ from batcore.errors import (
     ModelError,
     suggest,
 )
+from batcore.model.likelihoods import CountFit, GraphFit
 from batcore.model.model import Model
 from batcore.model.priors import (
     Beta,
@@ -59,11 +60,13 @@ __all__ = [
     "Cauchy",
     "CompileError",
     "CompiledFunction",
+    "CountFit",
     "Custom",
     "Draws",
     "Exponential",
     "Flat",
     "Gamma",
+    "GraphFit",
     "ImportedModel",
     "InputError",
     "Integral",

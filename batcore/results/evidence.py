@@ -60,6 +60,10 @@ class Evidence(Answer):
         lines = [f"ln Z = {value}{method}"]
         if self.approximate:
             lines.append("This ln Z is an approximation: its error is only a rough guide.")
+        if "missing_constant" in self.info:
+            lines.append(
+                "Its cost may drop a constant, so compare it only with a ln Z that lacks the same one."
+            )
         if self.problems:
             lines += [
                 "This ln Z has NOT CONVERGED: do not quote it.",

@@ -118,4 +118,4 @@ def _disagreement(columns: dict[str, Array], what: str) -> list[Finding]:
 
 def _columns(chain: Chain, names: Sequence[str]) -> dict[str, Array]:
     layout = Layout({name: chain.values[name].shape[1:] for name in names})
-    return {label: chain.values[name][:, *index] for label, (name, index) in layout.elements.items()}
+    return dict(zip(layout.labels, layout.join(chain.values, chain.weights.shape).T, strict=True))

@@ -207,11 +207,15 @@ class Result(Record, Answer):
                 raise InputError(f"{name} must be what bat.{name} returns, but is {type(given).__name__}.")
         return dataclasses.replace(self, evidence=evidence or self.evidence, p_value=p_value or self.p_value)
 
-    def to_arviz(self) -> Any:
-        """Return the draws for ArviZ: an `InferenceData` for version 0.x, and a `DataTree` for 1.x."""
+    def to_arviz(self, *, pointwise: bool = False) -> Any:
+        """Return the draws for ArviZ: an `InferenceData` for version 0.x, and a `DataTree` for 1.x.
+
+        `pointwise` adds what `arviz.loo` and the predictive plots need: each measured value, its log-likelihood, and
+        a prediction of it at each draw. That takes ready likelihoods, and thins all groups to at most 20,000 draws.
+        """
         from batcore.results.files.storage import to_arviz
 
-        return to_arviz(self)
+        return to_arviz(self, pointwise)
 
     def save(self, path: str | os.PathLike[str], *, append: bool = False) -> None:
         """Write the result as netCDF, or as ROOT if the path ends in ".root". `load` reads it back.

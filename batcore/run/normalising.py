@@ -8,6 +8,7 @@ import numpy as np
 
 from batcore.errors import LikelihoodError
 from batcore.model.model import Model, parameters_of
+from batcore.model.other_tools import missing_constant
 from batcore.plugin.contract import Integral
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import registry
@@ -35,7 +36,7 @@ def as_evidence(
         tuple(dict.fromkeys([*integral.problems, *of_mass, *problems])),
         integral.approximate,
         posterior.model.name,
-        info,
+        _with_constant(info, posterior.model),
     )
 
 
@@ -57,4 +58,10 @@ def analytic_evidence(model: Model) -> Evidence | None:
         value = float(parameters_of(model).box(model.likelihood).values(np.empty((1, 0)), "none")[0])
         if not value < np.inf:
             raise LikelihoodError(f"The likelihood is {value} at the fixed parameters.")
-    return None if value is None else Evidence(value, 0.0, name=model.name, info={"backend": "analytic"})
+    info = _with_constant({"backend": "analytic"}, model)
+    return None if value is None else Evidence(value, 0.0, name=model.name, info=info)
+
+
+def _with_constant(info: Mapping[str, Any], model: Model) -> Mapping[str, Any]:
+    constant = missing_constant(model.likelihood)
+    return {**info, "missing_constant": constant} if constant else info

@@ -4,7 +4,7 @@ MIGRAD is a quasi-Newton descent, and HESSE takes the curvature by finite differ
 parameter's width, since on large scales Minuit can report a minimum without having moved.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from batcore.plugin import (
     Array,
     InputError,
+    Model,
     Optimum,
     Rescaled,
     Target,
@@ -21,8 +22,40 @@ from batcore.plugin import (
     whole_number,
 )
 
+__all__ = ["from_minuit"]
+
 # A limit this many widths away is never met, and Minuit's transformation for it would only cost digits.
 FARTHEST_LIMIT = 1e4
+
+
+def from_minuit(minuit: Any, *, priors: Mapping[Any, Any] | None = None, **settings: Any) -> Model:
+    """Turn an `iminuit.Minuit` into a `Model`, whose log-likelihood is −cost / (2 errordef).
+
+    iminuit's costs drop constants, which changes no posterior but does change an evidence. `LeastSquares` and
+    `ExtendedBinnedNLL` become a `GraphFit` and a `CountFit` where they can, which have their constants. For any
+    other cost, `compare` takes only evidences that lack the same constant.
+
+    Parameters
+    ----------
+    minuit
+        The fit, before or after MIGRAD. Fixed parameters stay fixed, and the others are flat within their limits.
+    priors
+        Priors for any of the parameters, as for `Model`, in place of their limits or fixed values. An evidence
+        needs one for each parameter that lacks a limit.
+    **settings
+        Further keywords of `Model`, such as `name` or `compile`.
+
+    Examples
+    --------
+    >>> from iminuit import Minuit
+    >>> fit = Minuit(lambda mu, width: ((mu - 3) / width) ** 2, mu=1, width=0.5)
+    >>> fit.limits["mu"], fit.fixed["width"] = (0, 10), True
+    >>> from_minuit(fit)
+    Model(mu ~ Uniform(0, 10), width = 0.5)
+    """
+    from batcore_minuit.importing import import_fit
+
+    return import_fit(minuit, priors, settings)
 
 
 @requires("iminuit")

@@ -18,8 +18,8 @@ from batcore.results.files.description import (
     stored_findings,
     stored_priors,
 )
-from batcore.results.findings import distinct, note, problem
-from batcore.results.foreign_draws import judged_draws
+from batcore.results.findings import distinct, note
+from batcore.results.foreign_draws import divergence_findings, judged_draws
 from batcore.results.record import Record, columns_of, discrete_labels, shape_of
 from batcore.results.verdict import judge, judge_draws
 from batcore.results.weighted import Weighted
@@ -149,9 +149,7 @@ def _from_elsewhere(
         )
         text = "Another program has changed these draws since they were saved, so they were judged again."
         findings.append(note("imported", text))
-    if divergences := np.count_nonzero(statistics.get("diverging", 0)):
-        text = f"The sampler diverged at {divergences:,} draws, so it may have missed a region."
-        findings.append(problem("divergences", text))
+    findings += divergence_findings(statistics)
     return dataclasses.replace(
         result,
         findings=distinct(findings),

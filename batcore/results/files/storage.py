@@ -11,6 +11,7 @@ from batcore.io.atomic import taking_turns
 from batcore.io.opening import kind_of, read_bytes, reading
 from batcore.io.root_objects import open_root
 from batcore.results.files import arviz_layout, root_layout
+from batcore.results.files.arviz_pointwise import with_pointwise
 from batcore.results.findings import note
 from batcore.results.foreign_draws import judged_draws
 from batcore.results.record import Record
@@ -32,16 +33,17 @@ def save_result(result: Record, path: str | os.PathLike[str], *, append: bool = 
         root_layout.write_root(result, path, append=False)
 
 
-def to_arviz(result: Record) -> Any:
+def to_arviz(result: Record, pointwise: bool = False) -> Any:
     """Return an `InferenceData` for ArviZ 0.x, and a `DataTree` for 1.x."""
     import xarray as xr
 
     arviz = import_extra("arviz", "arviz")
+    result, further = with_pointwise(result) if pointwise else (result, {})
     # Copies, because ArviZ's users change their data in place.
     datasets = {
         name: netcdf.as_dataset(group).copy(deep=True)
         for name, group in arviz_layout.as_groups(result).items()
-    }
+    } | further
     if not arviz.__version__.startswith("0."):
         return xr.DataTree.from_dict(datasets)
     return arviz.InferenceData(**datasets)
