@@ -46,6 +46,9 @@ nav:
       - files.md
       - formats.md
       - command.md
+      - other-chains.md
+      - from-emcee.md
+      - from-minuit.md
       - from-cpp-bat.md
   - architecture.md
   - reference.md
