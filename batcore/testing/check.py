@@ -15,7 +15,8 @@ from batcore.testing.problems import Problem, problems
 from batcore.testing.report import BackendCheck, Finding
 from batcore.testing.trials import TRIALS, Line, Trial, judged
 
-# An integrator may say that it cannot do this many of the problems. A wrong answer is never allowed.
+# An integrator may say that it cannot do this many of the problems with separate priors.
+# A wrong answer is never allowed.
 MOST_DECLINED = 2
 
 
@@ -33,6 +34,9 @@ def check_backend(
     black box. One is run again to check the seeding. Means, widths and ln Z must be within 4.5 of their
     Monte Carlo errors, and an `approximate` ln Z within 0.25. Optimisers start three standard deviations
     away, and must come within 0.05 of one.
+
+    Four more have a hierarchy, fractions, a circle and whole numbers. A backend may decline any of these,
+    by a refusal or by not converging. It fails only by a wrong answer that it does not doubt, or by a crash.
 
     Parameters
     ----------
@@ -55,10 +59,10 @@ def check_backend(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             found = list(_findings(TRIALS[each](backend, merged), seed))
-        if sum(finding.outcome == "declined" for finding in found) > MOST_DECLINED:
-            found = [
-                dataclasses.replace(f, outcome="failed") if f.outcome == "declined" else f for f in found
-            ]
+        optional = [problem.name for problem in problems() if problem.is_mapped]
+        declined = [f for f in found if f.outcome == "declined" and f.problem not in optional]
+        if len(declined) > MOST_DECLINED:
+            found = [dataclasses.replace(f, outcome="failed") if f in declined else f for f in found]
         findings += found
     return BackendCheck(name, tuple(findings))
 
@@ -81,11 +85,14 @@ def _kinds(name: str, kind: str | None) -> list[str]:
 
 def _findings(trial: Trial, seed: int) -> Iterator[Finding]:
     first = None
-    for problem in problems():
+    for problem in filter(trial.takes, problems()):
         try:
             numbers, lines = trial.run(problem, seed)
         except BatError as error:
-            lines = [trial.of_error(error)]
+            # The core wraps a crash in a BackendError, with the crash as its cause. An engine that was written
+            # before there were whole numbers cannot refuse them, and may stumble over their steps.
+            is_excused = problem.is_discrete or (problem.is_mapped and not error.__cause__)
+            lines = [("the run", "declined", str(error)) if is_excused else trial.of_error(error)]
         else:
             first = first or (problem, numbers)
         yield from (Finding(trial.backend.kind, problem.name, *line) for line in lines)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batcore.model.model import Model
-from batcore.model.priors import Beta, Gamma, Normal
+from batcore.model.model import Model, parameters_of
+from batcore.model.priors import Beta, Dirichlet, Gamma, Integer, Normal, Periodic
+from batcore.model.priors.mapped import map_of
 
 
 class Exact(NamedTuple):
@@ -19,7 +20,7 @@ class Exact(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """`exact` has an entry for each column of the target, in order, and then for each derived quantity."""
+    """`exact` has an entry for each parameter, in order, and then for each derived quantity."""
 
     name: str
     model: Model
@@ -28,9 +29,19 @@ class Problem:
     derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     is_gaussian: bool = False
 
+    @property
+    def is_mapped(self) -> bool:
+        """Whether its priors are of the kinds that came after the first release. A backend may decline these."""
+        return any(map(map_of, self.model.priors.values()))
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(parameters_of(self.model).layout.integers)
+
 
 def problems() -> list[Problem]:
-    return [_bound(), _correlation(), _priors(), _constraint(), _scales(), _black_box()]
+    separate = [_bound(), _correlation(), _priors(), _constraint(), _scales(), _black_box()]
+    return [*separate, _hierarchy(), _fractions(), _circle(), _whole_numbers()]
 
 
 def _log_normal(x: Any, mean: Any, std: float) -> Any:
@@ -113,3 +124,37 @@ def _black_box() -> Problem:
     date = 2459000.4
     model = Model(lambda day: _log_normal(day, date, 0.05), {"day": (2459000, 2459001)}, compile=False)
     return Problem("a black box", model, {"day": Exact(date, 0.05, date)}, 0.0, is_gaussian=True)
+
+
+def _hierarchy() -> Problem:
+    """Before it is measured as 3 ± 0.5, theta has the variance 2; so the measurement has 2.25."""
+    model = Model(lambda theta: _log_normal(3, theta, 0.5), {"mu": Normal(0, 1), "theta": Normal("mu", 1)})
+    exact = {"mu": Exact(4 / 3, math.sqrt(5) / 3, 4 / 3), "theta": Exact(8 / 3, math.sqrt(2) / 3, 8 / 3)}
+    return Problem("a hierarchy", model, exact, _log_normal(3, 0, 1.5))
+
+
+def _fractions() -> Problem:
+    """The posterior is Dirichlet([8, 5, 7])."""
+    model = Model(
+        lambda p, q, r: 6 * np.log(p) + 3 * np.log(q) + 5 * np.log(r), {("p", "q", "r"): Dirichlet([2, 2, 2])}
+    )
+    alpha = {"p": 8, "q": 5, "r": 7}
+    exact = {
+        name: Exact(a / 20, math.sqrt(a * (20 - a) / 21) / 20, (a - 1) / 17) for name, a in alpha.items()
+    }
+    log_evidence = sum(map(math.lgamma, alpha.values())) - math.lgamma(20) + math.lgamma(6)
+    return Problem("fractions", model, exact, log_evidence)
+
+
+def _circle() -> Problem:
+    """A third of the peak is beyond the seam."""
+    model = Model(lambda angle: _log_normal((angle + 170) % 360, 180, 20), {"angle": Periodic(0, 360)})
+    return Problem("a circle", model, {"angle": Exact(10, 20, 10)}, -math.log(360))
+
+
+def _whole_numbers() -> Problem:
+    """n is the number of heads among four coins, and x is n / 2 ± 1."""
+    log_chances = np.log([1, 4, 6, 4, 1]) - math.log(16)
+    model = Model(lambda n, x: log_chances[n] + _log_normal(x, n / 2, 1), {"n": Integer(0, 4), "x": (-7, 9)})
+    exact = {"n": Exact(2, 1, 2), "x": Exact(1, math.sqrt(1.25), 1)}
+    return Problem("whole numbers", model, exact, -math.log(5 * 16))

@@ -18,7 +18,7 @@ class Finding:
     kind, problem, quantity
         The kind of backend, the problem that it was given, and what was compared.
     outcome
-        "passed", "failed", or "declined" where an integrator said that it could not do the problem.
+        "passed", "failed", or "declined" where the backend said that it could not do the problem.
     detail
         What was found, and how far off it is.
 

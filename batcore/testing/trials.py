@@ -1,6 +1,5 @@
 """How each kind of backend is run on a problem, and judged."""
 
-import copy
 import inspect
 import math
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ from batcore.errors import BackendError, BatError, CompileError
 from batcore.model.model import parameters_of
 from batcore.plugin.contract import Optimum
 from batcore.plugin.registry import Backend
+from batcore.plugin.screening import prepare
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
 from batcore.results.record import shape_of
@@ -25,7 +25,7 @@ from batcore.stats.types import Array
 from batcore.testing.problems import Problem
 from batcore.testing.report import Outcome
 
-# Over all its comparisons, a correct sampler then fails about once in 3,000 seeds.
+# Over all its comparisons, a correct sampler then fails about once in 2,000 seeds.
 ALLOWED_ERRORS = 4.5
 # With the fewest, a width that is 20 % off is six errors away.
 FEWEST_ESS, WANTED_ESS = 400, 1500
@@ -58,6 +58,9 @@ class Trial:
     backend: Backend
     options: Mapping[str, Any]
 
+    def takes(self, problem: Problem) -> bool:
+        return True
+
     def run(self, problem: Problem, seed: int) -> tuple[Array, list[Line]]:
         """Return numbers that the same seed must repeat, and the comparisons."""
         raise NotImplementedError
@@ -81,8 +84,10 @@ class SamplerTrial(Trial):
                 _ess(result) >= FEWEST_ESS,
                 f"{_ess(result):.0f}, and {FEWEST_ESS} are needed.",
             ),
-            _log_posterior_line(problem, points, np.asarray(result.log_posterior).ravel()),
         ]
+        if declined := _declined(problem, lines):
+            return points, declined
+        lines.append(_log_posterior_line(problem, points, np.asarray(result.log_posterior).ravel()))
         result = result.derive(**problem.derived) if problem.derived else result
         for name, exact in problem.exact.items():
             found = result[name]
@@ -127,29 +132,43 @@ class IntegratorTrial(Trial):
 class OptimizerTrial(Trial):
     """Calls the optimiser itself: the many starts of `find_mode` would hide a bad one."""
 
+    def takes(self, problem: Problem) -> bool:
+        # A local maximum says nothing of whole numbers: each has its own.
+        return not problem.is_discrete
+
     def run(self, problem: Problem, seed: int) -> tuple[Array, list[Line]]:
-        target = Target(problem.model)
-        _, stds, modes = np.array([problem.exact[name] for name in target.names]).T
+        posterior = prepare(problem.model, learnt={}, for_mode=True)
+        target, names = Target(posterior), posterior.parameters.layout.labels
+        _, stds, modes = np.array([problem.exact[name] for name in names]).T
+        top = posterior.coordinates.from_user(modes[None])[0]
+        units = posterior.local_scales(top) if problem.is_mapped else stds
         signs = np.where(np.arange(target.dim) % 2 == (target.dim - 1) % 2, 1, -1)
-        room = np.where(signs > 0, target.upper - modes, modes - target.lower)
-        start = modes + signs * np.minimum(START_DISTANCE * stds, 0.9 * room)
+        room = np.where(signs > 0, target.upper - top, top - target.lower)
+        start = top + signs * np.minimum(START_DISTANCE * units, 0.9 * room)
         with blaming(self.backend):
             optimum = self.backend.function(target, stream(seed), start=start, **self.options)
         if not isinstance(optimum, Optimum) or np.shape(optimum.point) != (target.dim,):
             raise BackendError(f"{self.backend} must give an Optimum with a point of shape ({target.dim},).")
         lines = [judged("convergence", not optimum.problems, " ".join(sentences(optimum.problems)))]
-        for name, found, mode, std in zip(target.names, optimum.point, modes, stds, strict=True):
+        point = posterior.coordinates.to_user(np.asarray(optimum.point, dtype=float))
+        if declined := _declined(problem, lines):
+            return point, declined
+        for name, found, mode, std in zip(names, point, modes, stds, strict=True):
             lines.append(compared(f"mode of {name}", found, mode, std, MODE_WITHIN, "standard deviations"))
         if problem.is_gaussian and optimum.covariance is not None:
             widths = np.sqrt(np.abs(np.diag(optimum.covariance)))
-            for name, found, std in zip(target.names, widths, stds, strict=True):
+            for name, found, std in zip(names, widths, stds, strict=True):
                 lines.append(
                     compared(f"error of {name}", found, std, std, WIDTH_WITHIN, "standard deviations")
                 )
-        return np.asarray(optimum.point, dtype=float), lines
+        return point, lines
 
 
 class CompilerTrial(Trial):
+    def takes(self, problem: Problem) -> bool:
+        # It is tried on the likelihood alone, whatever the priors are.
+        return not problem.is_mapped
+
     def run(self, problem: Problem, seed: int) -> tuple[Array, list[Line]]:
         model = problem.model
         box = parameters_of(model).box(model.likelihood)
@@ -175,15 +194,22 @@ TRIALS = {
 }
 
 
+def _declined(problem: Problem, lines: list[Line]) -> list[Line]:
+    """A backend that does not converge on an optional problem has given no answer, and so no wrong one."""
+    return [
+        (what, "declined", why) for what, outcome, why in lines if problem.is_mapped and outcome == "failed"
+    ]
+
+
 def _ess(result: Result) -> float:
     return min(float(np.nan_to_num(result[name].ess)) for name in result.names)
 
 
 def _log_posterior_line(problem: Problem, points: Array, given: Array) -> Line:
-    model, rows = copy.copy(problem.model), np.linspace(0, len(points) - 1, 50).astype(int)
-    model.compile = False
+    model, rows = problem.model, np.linspace(0, len(points) - 1, 50).astype(int)
     with np.errstate(invalid="ignore"):
-        gap = np.abs(Target(model).log_posterior(points[rows]) - given[rows]).max()
+        exact = parameters_of(model).log_posterior(model.log_prior, model.likelihood, points[rows], "math")
+        gap = np.abs(exact - given[rows]).max()
     return judged(
         "log_posterior", gap < 1e-5, f"it differs from the target's at the draws by up to {gap:.3g}."
     )
@@ -195,6 +221,7 @@ def _evidence_lines(problem: Problem, found: Evidence) -> list[Line]:
     if found.error > LARGEST_ERROR:
         return [("ln Z", "declined", f"its error, {found.error:.2g}, is too large for a comparison.")]
     if found.approximate:
-        return [compared("ln Z", found.log_evidence, problem.log_evidence, 1, APPROXIMATE_WITHIN, "units")]
+        lines = [compared("ln Z", found.log_evidence, problem.log_evidence, 1, APPROXIMATE_WITHIN, "units")]
+        return _declined(problem, lines) or lines
     error = math.hypot(found.error, LEAST_ERROR)
     return [compared("ln Z", found.log_evidence, problem.log_evidence, error, ALLOWED_ERRORS, "errors")]

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import batcore as bat
+from batcore.model.arguments import arguments_of
+from batcore.model.model import parameters_of
 from batcore.plugin import Draws, Integral, Optimum, hookimpl, resample
 from batcore.plugin.registry import registry
 from batcore.testing import check_backend
@@ -20,6 +22,8 @@ QUICK = ("minuit", "scipy", "jax", "laplace", "importance", "emcee")
 BUNDLED = sorted(
     {b.name for b in registry().backends if (PROJECT / "plugins" / f"batcore_{b.plugin}").is_dir()}
 )
+SEPARATE = [problem for problem in problems() if not problem.is_mapped]
+MAPPED = {problem.name for problem in problems() if problem.is_mapped}
 
 
 @pytest.mark.parametrize(
@@ -28,10 +32,11 @@ BUNDLED = sorted(
 def test_every_bundled_backend_passes(name):
     check = check_backend(name)
     assert check.passed, check
-    assert {finding.problem for finding in check.findings} == {p.name for p in problems()} | {"seeding"}
+    assert {finding.problem for finding in check.findings} >= {p.name for p in SEPARATE} | {"seeding"}
+    assert {f.problem for f in check.findings if f.outcome == "declined"} & MAPPED <= {"whole numbers"}, check
 
 
-@pytest.mark.parametrize("problem", problems(), ids=lambda problem: problem.name)
+@pytest.mark.parametrize("problem", SEPARATE, ids=lambda problem: problem.name)
 def test_the_exact_answers_agree_with_quadrature(problem):
     target = bat.plugin.Target(problem.model)
     means, stds, modes = np.array([problem.exact[name] for name in target.names]).T
@@ -48,6 +53,22 @@ def test_the_exact_answers_agree_with_quadrature(problem):
     assert shares @ ((grid - means) / stds) ** 2 == pytest.approx(1, abs=2e-3)
     nearby = modes + 0.01 * stds * np.concatenate([np.eye(target.dim), -np.eye(target.dim)])
     assert target.log_posterior(modes[None])[0] > target.log_posterior(nearby).max()
+
+
+@pytest.mark.parametrize("problem", [p for p in problems() if p.is_mapped], ids=lambda problem: problem.name)
+def test_the_other_exact_answers_agree_with_weighted_prior_draws(problem):
+    parameters = parameters_of(problem.model)
+    points = parameters.priors.draw(np.random.default_rng(1), 200_000)
+    weights = np.exp(
+        problem.model.likelihood(
+            **arguments_of(problem.model.likelihood).select(parameters.layout.split(points))
+        )
+    )
+    weights /= np.exp(problem.log_evidence)
+    means, stds, _ = np.array(list(problem.exact.values())).T
+    z = ((points - means + 180) % 360 - 180) / stds
+    for terms in (weights - 1, *(weights * z.T), *(weights * (z.T**2 - 1))):
+        assert abs(terms.mean()) < 4 * terms.std() / np.sqrt(len(terms))
 
 
 def resampled(target, rng, log_density):
@@ -99,9 +120,10 @@ def check(offer, monkeypatch):
     black_boxes = problems()
     for problem in black_boxes:
         problem.model.compile = False
-    monkeypatch.setattr("batcore.testing.check.problems", lambda: black_boxes)
 
-    def run(function, kind="sampler"):
+    def run(function, kind="sampler", mapped=False):
+        chosen = [problem for problem in black_boxes if problem.is_mapped == mapped]
+        monkeypatch.setattr("batcore.testing.check.problems", lambda: chosen)
         hook = hookimpl(lambda self: {"trial": function})
         bat.register(type("Trial", (), {f"batcore_{kind}s": hook})())
         return check_backend("trial")
@@ -137,6 +159,31 @@ def test_fails_a_wrong_backend_and_says_where(check, function, kind, problem, qu
     found = check(function, kind)
     assert not found and not found.passed
     assert f"Failed on {problem}, {quantity}: " in str(found)
+
+
+def refusing_whole_numbers(target, rng):
+    target.require_continuous("This engine")
+    return Integral(0.0, 0.1, ["No idea."])
+
+
+def test_the_later_priors_may_all_be_declined(check):
+    found = check(refusing_whole_numbers, "integrator", mapped=True)
+    assert found.passed and {f.problem for f in found.findings if f.outcome == "declined"} == MAPPED
+    assert "'n' takes whole numbers" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("function", "kind", "failed"),
+    [
+        (lambda target, rng: Integral(0.0, 0.1), "integrator", MAPPED),
+        (lambda target, rng: 1 / 0, "integrator", MAPPED - {"whole numbers"}),
+        (lambda target, rng, *, start: Optimum(start), "optimizer", MAPPED - {"whole numbers"}),
+        (lambda target, rng: Draws(target.draw_prior(rng, 40).reshape(4, 10, -1)), "sampler", set()),
+    ],
+    ids=["wrong", "crashing", "idle", "too short"],
+)
+def test_what_fails_on_the_later_priors(check, function, kind, failed):
+    assert {finding.problem for finding in check(function, kind, mapped=True).failures} == failed
 
 
 def test_a_wrong_name_or_option_is_an_error_and_no_failure():

@@ -1,12 +1,15 @@
 """Priors that are no product of separate densities: their exact answers, and the identities of their maps."""
 
 import pickle
+import runpy
+import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import batcore as bat
 from batcore.model.coordinates import coordinates_of
@@ -14,6 +17,7 @@ from batcore.model.model import parameters_of
 from batcore.plugin import Target
 from batcore.plugin.screening import prepare
 from prior_cases import CASES, assert_right
+from reference import PROJECT
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -32,6 +36,28 @@ def test_every_other_sampler_gives_them(name, backend):
             bat.sample(CASES[name].model(), backend)
     else:
         assert_right(bat.sample(CASES[name].model(), backend, seed=1), CASES[name])
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "phase")) for name in [*CASES, "earlier"]]
+)
+def test_a_sampler_that_was_written_against_the_first_release_gives_them(name, offer):
+    source = PROJECT / "examples" / "plugin" / "batcore_elliptical.py"
+    # If the example must change, keep its released form for this test.
+    assert zlib.crc32(source.read_text().encode()) == 2705736372
+    bat.register(SimpleNamespace(**runpy.run_path(str(source))))
+    case = CASES.get(name, CASES["correlated"])
+    model = case.model()
+    if name == "earlier":
+        a, b = np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], (4, 5000)).T
+        model = model.replace(
+            priors={("a", "b"): bat.Result.from_draws({"a": a.T, "b": b.T}).as_prior("a", "b")}
+        )
+    result = bat.sample(model, "elliptical", seed=1)
+    assert_right(result, case)
+    if name == "phase":
+        sine = result.derive(sine=lambda phi: np.sin(phi))["sine"]
+        assert abs(sine.mean - np.sin(0.1) * special.i1(20) / special.i0(20)) < 4.5 * sine.mean_error
 
 
 @pytest.mark.parametrize("name", ["pinned hierarchy", "phase", "trials"])
