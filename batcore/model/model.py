@@ -68,6 +68,7 @@ class Model:
 
     # True where `log_prior` is known to leave a mass of exactly 1, so that none need be estimated.
     _log_prior_is_normalised = False
+    _derived_bounds: Mapping[str, tuple[Any, Any]] = FrozenDict()
 
     def __init__(
         self,
@@ -134,7 +135,7 @@ class Model:
     @property
     def _parameters(self) -> ParameterSpace:
         is_normalised = self.log_prior is None or self._log_prior_is_normalised
-        return ParameterSpace(self._separate, self.fixed, self._derived, is_normalised)
+        return ParameterSpace(self._separate, self.fixed, self._derived, is_normalised, self._derived_bounds)
 
     def _derived(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Further quantities to report beside the parameters. The values may have leading axes."""

@@ -1,7 +1,7 @@
 """A model's parameters, as the core works with them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,15 @@ class ParameterSpace:
         Gives the further quantities to report, from values by name that may have leading axes.
     is_normalised
         Whether the whole prior, with any joint term, is known to integrate to 1.
+    derived_bounds
+        The ends of each element's range, for those further quantities that are known to have any.
     """
 
     priors: SeparatePriors | LinkedPriors
     fixed: Mapping[str, Any]
     derived: Callable[[Mapping[str, Any]], dict[str, Any]] = lambda values: {}
     is_normalised: bool = True
+    derived_bounds: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -41,6 +44,14 @@ class ParameterSpace:
     def bounds(self) -> dict[str, tuple[float, float]]:
         ends = zip(self.priors.lower.tolist(), self.priors.upper.tolist(), strict=True)
         return dict(zip(self.layout.labels, ends, strict=True))
+
+    def bounds_with_derived(self, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[float, float]]:
+        """Also those of the further quantities that a result holds, with these shapes."""
+        layout = Layout({name: shapes[name] for name in self.derived_bounds if name in shapes})
+        ends = (layout.join({n: pair[side] for n, pair in self.derived_bounds.items()}) for side in (0, 1))
+        return self.bounds | dict(
+            zip(layout.labels, zip(*(end.tolist() for end in ends), strict=True), strict=True)
+        )
 
     @property
     def periods(self) -> Array:

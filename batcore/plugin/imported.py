@@ -39,6 +39,8 @@ class ImportedModel(Model):
         Whether the whole prior is known to integrate to 1. If not, the evidence measures its mass.
     derived
         Returns further quantities to report, by name. Those much larger than the parameters are left out.
+    derived_bounds
+        `(lower, upper)` for those of them that have a range, so that one which piles up at an end gets a limit.
     jax
         The `jax` module, if the functions are written in it. If not, they run as black boxes.
 
@@ -62,6 +64,7 @@ class ImportedModel(Model):
         log_joint_prior: ByName | None = None,
         is_normalised: bool = False,
         derived: ByName | None = None,
+        derived_bounds: Mapping[str, tuple[Any, Any]] | None = None,
         jax: Any = None,
         name: str | None = None,
     ):
@@ -81,7 +84,7 @@ class ImportedModel(Model):
             compile="auto" if jax else False,
         )
         self._log_prior_is_normalised = is_normalised
-        self._derive, self._jax = derived, jax
+        self._derive, self._derived_bounds, self._jax = derived, dict(derived_bounds or {}), jax
 
     def replace(
         self, *, likelihood: Callable[..., Any] | None = None, priors: Mapping[str, Any] | None = None
@@ -103,6 +106,10 @@ class ImportedModel(Model):
         points = self._layout.join(values, lead).reshape(-1, self._layout.dim)
         with numerical_scope():
             found = self._derive_in_jax(points) if self._jax else self._derive_in_turn(points)
+        # Rounding may put a value just outside.
+        found |= {
+            key: np.clip(found[key], *ends) for key, ends in self._derived_bounds.items() if key in found
+        }
         return {key: _steadied(column).reshape(lead + column.shape[1:])[()] for key, column in found.items()}
 
     def _derive_at(self, point: Any) -> dict[str, Any]:

@@ -59,14 +59,15 @@ def as_result(draws: Draws, originals: Draws, ess_limit: float, parameters: Para
         shares = originals.weights / originals.weights.sum(axis=1, keepdims=True) / len(originals.weights)
         weighted = Weighted(by_name(originals.points), shares, originals.log_posterior)
     best = np.unravel_index(np.argmax(draws.log_posterior), draws.log_posterior.shape)
+    named = by_name(draws.points)
     result = Result(
-        by_name(draws.points),
+        named,
         log_posterior=seal(draws.log_posterior),
         mode={**by_name(draws.points[best].copy()), **parameters.fixed},
         weighted=weighted,
         statistics={name: seal(values) for name, values in draws.statistics.items()},
         priors=parameters.priors.priors,
         fixed=parameters.fixed,
-        bounds=parameters.bounds,
+        bounds=parameters.bounds_with_derived({name: values.shape[2:] for name, values in named.items()}),
     )
     return dataclasses.replace(result, ess_limits=dict.fromkeys(result.names, ess_limit) if weighted else {})

@@ -15,7 +15,7 @@ from numpyro.infer.util import compute_log_probs
 from numpyro.ops.provenance import eval_provenance
 
 from batcore.plugin import BackendError, Flat, ImportedModel, Model, ModelError, Prior
-from batcore_numpyro.priors import box_of, same_prior, unwrapped
+from batcore_numpyro.priors import box_of, ends_of, same_prior, unwrapped
 
 PRIOR_DRAWS = 400
 
@@ -35,6 +35,7 @@ def import_model(function: Callable[..., Any], args: tuple[Any, ...], kwargs: Ma
         log_joint_prior=program.log_joint_prior if program.in_joint_prior else None,
         is_normalised=all(map(_is_plain, program.latent.values())),
         derived=program.derived if program.reported else None,
+        derived_bounds=program.fixed_ends,
         jax=jax,
         name=getattr(function, "__name__", None),
     )
@@ -51,12 +52,21 @@ class _Program:
         samples = {name: site for name, site in sites.items() if site["type"] == "sample"}
         self.latent = {name: site for name, site in samples.items() if not site["is_observed"]}
         self._observed = [name for name in samples if name not in self.latent]
-        has_parents, has_moving_support = self._dependences()
+        has_parents, has_moving_support, *end_moves = self._dependences()
         self._boxes = {
             name: None if has_moving_support[name] else box_of(site["fn"].support)
             for name, site in self.latent.items()
         }
         self._free = {name: f"{name}_free" for name, box in self._boxes.items() if box is None}
+        self.fixed_ends: dict[str, Any] = {
+            name: tuple(
+                sign * np.inf if moves[name] else np.asarray(end, dtype=float)
+                for sign, moves, end in zip(
+                    (-1, 1), end_moves, ends_of(sites[name]["fn"].support), strict=True
+                )
+            )
+            for name in self._free
+        }
         if taken := sites.keys() & self._free.values():
             raise ModelError(f"The name {min(taken)!r} is needed for another site's coordinates. Rename it.")
         self._own = {
@@ -109,19 +119,19 @@ class _Program:
         model = handlers.substitute(model, substitute_fn=constrained) if self._free else model
         return compute_log_probs(model, (), {}, {name: jnp.asarray(value) for name, value in values.items()})
 
-    def _dependences(self) -> tuple[dict[str, bool], dict[str, bool]]:
-        """Whether each site's distribution, and whether its support, depends on other sites."""
+    def _dependences(self) -> list[dict[str, bool]]:
+        """Whether each site's distribution, its support, its lower end and its upper end depend on other sites."""
 
         def settings(**values: Any) -> list[dict[str, list[Any]]]:
             sites = handlers.trace(handlers.substitute(handlers.seed(self._model, 0), values)).get_trace()
             return [
                 {name: jax.tree.leaves(sites[name]["fn"]) for name in self.latent},
                 {name: jax.tree.leaves(sites[name]["fn"].support) for name in self.latent},
+                *({name: [ends_of(sites[name]["fn"].support)[i]] for name in self.latent} for i in (0, 1)),
             ]
 
         found = eval_provenance(settings, **{name: site["value"] for name, site in self.latent.items()})
-        parents, support = ({name: any(sources) for name, sources in part.items()} for part in found)
-        return parents, support
+        return [{name: any(sources) for name, sources in part.items()} for part in found]
 
     def _prior_draws(self) -> dict[str, Any]:
         """Draws in the coordinates that are sampled. An improper site stays where it began."""

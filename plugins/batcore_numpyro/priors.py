@@ -37,6 +37,17 @@ def same_prior(distribution: Any, shape: tuple[int, ...]) -> Prior | None:
     return make(distribution, shape) if make else None
 
 
+def ends_of(support: Any) -> tuple[Any, Any]:
+    """The ends of each element's range, also where the support ties the elements together."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if isinstance(support, type(constraints.simplex)):
+        return 0.0, 1.0
+    if isinstance(support, type(constraints.positive_ordered_vector)):
+        return 0.0, np.inf
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
 def box_of(support: Any) -> tuple[Array, Array] | None:
     """The ends of each element's range, or None if the support ties the elements together."""
     while isinstance(support, constraints.independent):
@@ -44,5 +55,5 @@ def box_of(support: Any) -> tuple[Array, Array] | None:
     is_bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
     if support.event_dim or not (is_bounded or isinstance(support, type(constraints.real))):
         return None
-    lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    lower, upper = ends_of(support)
     return np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)

@@ -16,7 +16,7 @@ from pytensor.graph.replace import graph_replace
 
 from batcore.plugin import Array, Flat, ImportedModel, Model, ModelError
 from batcore_pymc.graphs import IN_PYTHON, ByName, InJax, evaluate, in_pytensor, is_random
-from batcore_pymc.priors import box_of, is_improper, same_prior
+from batcore_pymc.priors import box_of, fixed_ends, is_improper, same_prior
 
 PRIOR_DRAWS = 200
 
@@ -77,6 +77,9 @@ def _imported(original: Any) -> Model:
         log_joint_prior=(lambda values: joint_prior(values)[0]) if others else None,
         is_normalised=all(_keeps_mass(frozen, frozen[rv.name]) for rv in others.values()),
         derived=(lambda values: dict(zip(names, derived(values), strict=True))) if names else None,
+        derived_bounds={
+            rv.name: fixed_ends(rv, frozen.rvs_to_transforms[rv]) for rv in in_order if not boxes[rv.name]
+        },
         jax=jax if is_jax else None,
         name=original.name or None,
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
-from pymc.logprob.transforms import IntervalTransform
+from pymc.logprob.transforms import ChainedTransform, IntervalTransform
 
 from batcore import plugin
 from batcore.plugin import Array, Prior
@@ -52,6 +52,25 @@ def box_of(variable: Any, transform: Any) -> tuple[Any, Any] | None:
     if is_random(ends):
         return None
     lower, upper = evaluate(ends)
+    return lower, upper
+
+
+def fixed_ends(variable: Any, transform: Any) -> tuple[Any, Any]:
+    """For a variable that has no box, the ends that each element keeps to whatever the others are."""
+    if isinstance(transform, ChainedTransform):
+        # Only the first is on the variable's own scale.
+        return fixed_ends(variable, transform.transform_list[0])
+    if isinstance(transform, type(transforms.simplex)):
+        return 0.0, 1.0
+    if isinstance(transform, transforms.Ordered) and transform.positive:
+        return 0.0, np.inf
+    if not isinstance(transform, IntervalTransform):
+        return FIXED_BOXES.get(type(transform), (-np.inf, np.inf))
+    ends = [pt.as_tensor(end) for end in transform.get_a_and_b(variable.owner.inputs)[:2]]
+    lower, upper = (
+        sign * np.inf if is_random([end]) else evaluate([end])[0]
+        for sign, end in zip((-1, 1), ends, strict=True)
+    )
     return lower, upper
 
 

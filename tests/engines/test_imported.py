@@ -113,8 +113,40 @@ def test_a_simplex_and_a_moving_bound_are_reported_in_their_own_variables(make):
     assert np.allclose(result.draws["p"].sum(axis=2), 1)
     assert_matches(result["p[0]"], 8 / 23, stats.beta(8, 15).std())
     assert_matches(result["x"], 1, np.sqrt(13 / 9 - 1))
+    assert (result["p[2]"].bounds, result["x"].bounds) == ((0, 1), (0, np.inf))
     evidence = bat.evidence(model, seed=1)
     assert abs(evidence.log_evidence + np.log(special.comb(22, 2))) < 4 * evidence.error < 0.1
+
+
+def piled_in_pymc():
+    ordered = pm.distributions.transforms.ordered
+    with pm.Model() as model:
+        pm.Multinomial("n", 7, pm.Dirichlet("p", np.ones(3)), observed=[5, 0, 2])
+        pm.Exponential("t", 1, shape=2, transform=ordered, initval=[1, 2])
+    return from_pymc(model)
+
+
+def piled_in_numpyro():
+    def model():
+        p = numpyro.sample("p", dist.Dirichlet(np.ones(3)))
+        numpyro.sample("n", dist.Multinomial(7, p), obs=np.array([5, 0, 2]))
+        t = numpyro.sample("t", dist.ImproperUniform(dist.constraints.positive_ordered_vector, (), (2,)))
+        numpyro.factor("decays", -t.sum())
+
+    return from_numpyro(model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [piled_in_pymc, piled_in_numpyro])
+def test_a_simplex_and_an_ordered_vector_have_their_limits(make, tmp_path):
+    model = make()
+    bat.sample(model, draws=10_000, seed=1).save(tmp_path / "run.nc")
+    result = bat.load(tmp_path / "run.nc", model=model)
+    assert set(model.priors) == {"p_free", "t_free"}
+    for label, exact in (("p[1]", stats.beta(1, 9)), ("t[0]", stats.expon(0, 0.5))):
+        found = result[label]
+        assert found.bounds == exact.support() and "< " in str(found)
+        assert abs(found.upper_limit(0.95) - exact.ppf(0.95)) < 4 * found.quantile_error(0.95)
 
 
 FAMILIES = [
