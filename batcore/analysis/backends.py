@@ -15,7 +15,7 @@ def backends() -> Backends:
     >>> "metropolis" in bat.backends().names("sampler")
     True
     """
-    known = sorted(registry().backends, key=lambda backend: (KINDS.index(backend.kind), backend.name))
+    known = [backend for kind in KINDS for backend in sorted(registry().of_kind(kind), key=lambda b: b.name)]
     entries = [
         _describe(backend, known) for backend in known if backend in claims(known, backend.kind, backend.name)
     ]

@@ -1,18 +1,26 @@
-"""Finding the model that a user's Python file defines."""
+"""Finding the model in a user's file: a Python script, or another format that a plugin reads."""
 
 import runpy
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from batcore.cli.options import assignments
+from batcore.cli.priors import parse_priors
 from batcore.errors import BatError, FileError, ModelError, UnknownNameError, suggest
 from batcore.io.opening import kind_of, read_bytes
 from batcore.model.model import Model
+from batcore.plugin.registry import registry
 
 
 def load_model(path: Path, name: str | None) -> Model:
     """Run the file, and return its only model, or the one with that variable, key or name."""
+    suffix = path.suffix.lower()
+    if any(reader.name == suffix for reader in registry().of_kind("reader")):
+        return registry().find("reader", suffix).function(path, name)
     models = _models(_run(path))
     if not models:
         raise ModelError(
@@ -26,6 +34,19 @@ def load_model(path: Path, name: str | None) -> Model:
     if len(candidates) > 1:
         raise ModelError(f"{path} defines several models: {', '.join(models)}. Choose one with --model.")
     return candidates[0]
+
+
+def with_priors(model: Model, texts: Sequence[str]) -> Model:
+    """Return the model with the priors that --prior gives to some of its scalar parameters."""
+    shapes = {name: prior.shape for name, prior in model.priors.items()}
+    shapes |= {name: np.shape(value) for name, value in model.fixed.items()}
+    names = list(assignments("--prior", texts))
+    for name in names:
+        if name not in shapes:
+            raise UnknownNameError(f"--prior names {name!r}, which is no parameter. {suggest(name, shapes)}")
+        if shapes[name]:
+            raise ModelError(f"{name!r} is a vector, whose prior can be changed only in Python.")
+    return model.replace(priors=parse_priors(texts, names)) if names else model
 
 
 def _run(path: Path) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""`batcore run` and `batcore cross-validate`: the commands that take a model written in Python."""
+"""`batcore run` and `batcore cross-validate`: the commands that take a model from a file."""
 
 from pathlib import Path
 from typing import Any
@@ -15,21 +15,26 @@ _model_file = click.argument("file", type=click.Path(path_type=Path))
 @click.command(cls=Command)
 @_model_file
 @options.model
+@click.option(
+    "--prior", "priors", multiple=True, metavar="NAME=PRIOR", help="Replaces one, written as for `fit`."
+)
 @options.sampling
-def run(file: Path, model_name: str | None, **flags: Any) -> Outcome:
-    """Sample the model that a Python file defines, and print the summary.
+def run(file: Path, model_name: str | None, priors: tuple[str, ...], **flags: Any) -> Outcome:
+    """Sample the model of a Python file or a HistFactory workspace, and print the summary.
 
     \b
     Example:
       batcore run model.py --backend mixture --seed 1 --out results
+      batcore run workspace.json --backend nuts --prior mu=0:5
 
-    FILE is run as a script, without its `if __name__ == "__main__":` part. It assigns a bat.Model, or a dict
-    or list of them, at its top level.
+    A Python FILE is run as a script, without its `if __name__ == "__main__":` part. It assigns a bat.Model, or a dict
+    or list of them, at its top level. Of a workspace, --model picks the measurement.
     """
     from batcore.cli.analysis import analyse
-    from batcore.cli.model_file import load_model
+    from batcore.cli.model_file import load_model, with_priors
 
-    return analyse(load_model(file, model_name), {"model_file": str(file)}, with_p_value=False, **flags)
+    model = with_priors(load_model(file, model_name), priors)
+    return analyse(model, {"model_file": str(file)}, with_p_value=False, **flags)
 
 
 @click.command(cls=Command)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # Enough for a band to be steady to a line's width. The pieces of a smallest one need more.
 _DRAWS = {"central": 10_000, "smallest": 25_000}
 _MOST_ERROR_BARS = 1000
+_MOST_LEVEL_NAMES = 4
 
 
 def fit(
@@ -85,8 +86,10 @@ def fit(
         row, column = divmod(place, columns)
         above = fig.add_subplot(grid[2 * row, column])
         below = fig.add_subplot(grid[2 * row + 1, column], sharex=above)
-        _draw_residuals(below, _draw_fit(above, result, likelihood, index, probability, kind))
+        points = _draw_fit(above, result, likelihood, index, probability, kind)
+        _draw_residuals(below, points)
         below.set_xlabel(above.get_xlabel())
+        below.tick_params("x", labelrotation=90 * (len(points.sections) > _MOST_LEVEL_NAMES))
         above.set_xlabel("")
         above.tick_params(labelbottom=False)
         above.xaxis.get_offset_text().set_visible(False)
@@ -138,9 +141,20 @@ def _draw_fit(
     ax.set(xlabel="x" if points.has_curve else "Data point", ylabel=points.label)
     ax.set_ylim(lower, upper + 0.12 * (upper - lower))
     style.scientific(ax.xaxis, ax.yaxis)
+    if points.sections:
+        _mark_sections(ax, points)
     style.add_legend(ax, entries, loc="upper center", ncols=3, columnspacing=1.2)
     views.flag_unconverged(ax, result)
     return points
+
+
+def _mark_sections(ax: Axes, points: Points) -> None:
+    names, starts = zip(*points.sections, strict=True)
+    edges = np.array([*starts, points.x[-1] + points.x_error[-1]])
+    for edge in edges[1:-1]:
+        ax.axvline(edge, ymax=0.88, color=style.GREY, linewidth=0.6, linestyle=":")
+    ax.set(xlabel="Bins", xlim=edges[[0, -1]])
+    ax.set_xticks((edges[1:] + edges[:-1]) / 2, [style.literal(name, 16) for name in names])
 
 
 def _curve_positions(likelihood: Likelihood, points: Points, best: dict[str, Any]) -> Array | None:
@@ -148,7 +162,7 @@ def _curve_positions(likelihood: Likelihood, points: Points, best: dict[str, Any
     if not points.has_curve or not points.x.size:
         return None
     lower, upper = points.x - points.x_error, points.x + points.x_error
-    if isinstance(likelihood, TemplateFit):
+    if isinstance(likelihood, TemplateFit) or points.sections:
         return np.column_stack([lower + 1e-6 * points.x_error, upper - 1e-6 * points.x_error]).reshape(-1)
     # Errors on x may reach beyond where the curve is defined; the data themselves cannot.
     for start, stop in ((lower.min(), upper.max()), (points.x.min(), points.x.max())):

@@ -31,6 +31,10 @@ class Hooks:
     def batcore_compilers(self) -> Offer:  # type: ignore[empty-body]
         """`compiler(function, shapes, fixed)` returns a `CompiledFunction`, or raises `CompileError`."""
 
+    @hookspec
+    def batcore_readers(self) -> Offer:  # type: ignore[empty-body]
+        """`reader(path, name)` gives the command the `Model` in a file. It is named by a suffix, such as ".json"."""
+
 
 def requires(*modules: str, extra: str | None = None) -> Callable[[Function], Function]:
     """Mark a backend as needing these modules, which it imports only when it runs.

@@ -15,6 +15,8 @@ from batcore.errors import BackendError, install_advice, suggest
 from batcore.plugin.hooks import Hooks
 
 KINDS = ("sampler", "optimizer", "integrator", "compiler")
+# Readers of model files are found as backends are, but are not listed or checked with them.
+_HOOKED = (*KINDS, "reader")
 
 # What the core passes, so not a user's option.
 _GIVEN_BY_CORE = {"sampler": {"state"}, "optimizer": {"start"}, "integrator": {"points"}, "compiler": set()}
@@ -170,7 +172,7 @@ class Registry:
     def _offers(self, plugin: object, name: str) -> list[Backend]:
         self._manager.register(plugin, name)
         offers = []
-        for kind in KINDS:
+        for kind in _HOOKED:
             for hook in getattr(self._manager.hook, f"batcore_{kind}s").get_hookimpls():
                 if hook.plugin is not plugin:
                     continue
@@ -183,7 +185,7 @@ class Registry:
                     )
                 offers += [Backend(key, kind, name, function) for key, function in offer.items()]
         if not offers:
-            hooks = ", ".join(f"batcore_{kind}s" for kind in KINDS)
+            hooks = ", ".join(f"batcore_{kind}s" for kind in _HOOKED)
             raise BackendError(f"It offers no backend. Mark one of {hooks} with @hookimpl.")
         return offers
 

@@ -70,7 +70,7 @@ def check_backend(
 def _kinds(name: str, kind: str | None) -> list[str]:
     if kind is not None and kind not in KINDS:
         raise BackendError(f"There is no kind of backend named {kind!r}. {suggest(kind, KINDS)}")
-    backends = registry().backends
+    backends = [backend for backend in registry().backends if backend.kind in KINDS]
     kinds = (
         [kind] if kind else [each for each in KINDS if (each, name) in {(b.kind, b.name) for b in backends}]
     )

@@ -19,7 +19,7 @@ from batcore.results.display import Answer
 RECORD = Path(__file__).with_name("interface.txt")
 TABLE = RECORD.parents[1] / "data" / "drawn_spectrum.txt"
 MODULES = ["batcore", "batcore.plot", "batcore.plugin", "batcore.testing", "batcore_pymc", "batcore_numpyro"]
-MODULES += ["batcore_minuit"]
+MODULES += ["batcore_minuit", "batcore_pyhf"]
 
 # Users and plugins are handed these, as they are the answers, and never call their constructors.
 HANDED_OUT = {

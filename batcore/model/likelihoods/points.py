@@ -28,6 +28,8 @@ class Points:
         What `observed` measures, for an axis.
     has_curve : bool
         Whether `curve` is a function of `x` that may be drawn between the points.
+    sections : tuple
+        For bins of several histograms side by side, the name of each and the x at which it begins.
 
     Examples
     --------
@@ -44,3 +46,4 @@ class Points:
     pulls: Array
     label: str
     has_curve: bool = True
+    sections: tuple[tuple[str, float], ...] = ()
