@@ -144,7 +144,7 @@ def prior_posterior(
         [line] = ax.plot(x, density, "--", color=style.RED)
         entries.append((line, "prior" if prior.proper else "prior (improper: any height)"))
         top = max(top, float(np.quantile(density, 0.99, method="lower")))
-    title = None if len(entries) > 1 else "The prior's marginal is improper or not known"
+    title = None if len(entries) > 1 else "prior: improper, or not stored"
     style.add_legend(ax, entries, loc="upper center", ncols=2, title=title)
     _frame(ax, result, posterior, labels, span, 1.2 * top)
     ax.set_ylabel(measure)

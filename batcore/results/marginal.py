@@ -32,6 +32,8 @@ FEWEST_BEYOND = (
 )
 LISTED_MODES = LISTED_VALUES = 6
 PIECES_IN_A_ROW = 4
+# As a share of the period: a circular mean with a larger error is within three errors of having no direction.
+NO_DIRECTION = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -253,7 +255,7 @@ def prior_table(marginal: Marginal) -> Array | None:
     """Evenly spaced quantiles of a mapped prior's marginal, if they are known."""
     source, index = marginal._prior_marginals, marginal._index  # noqa: SLF001 - no promise to users
     table = source[0].table(source[1]) if source else None
-    return None if table is None else np.moveaxis(table, 0, -1)[index]
+    return table if table is None or table.ndim == 1 else np.moveaxis(table, 0, -1)[index]
 
 
 def line_of(marginal: Marginal) -> Marginal:
@@ -269,6 +271,17 @@ def on_line(marginal: Marginal, values: Any) -> Any:
     """Where values of the quantity lie on its line. None stays None."""
     period = period_in(marginal)
     return wrapped(values, line_of(marginal).bounds[0], period) if period and values is not None else values
+
+
+def correlated_part(marginal: Marginal) -> Array:
+    """On a circle, the sine of the angle from the mean (Jammalamadaka and SenGupta 2001).
+
+    Where the mean has no direction, its sign would be chance, so it is NaN.
+    """
+    if not (period := period_in(marginal)):
+        return marginal.draws
+    sines = np.sin((marginal.draws - marginal.mean) * (2 * math.pi / period))
+    return sines * math.nan if marginal.mean_error > NO_DIRECTION * period else sines
 
 
 def on_line_of(guide: Marginal, marginal: Marginal) -> Marginal:
@@ -398,7 +411,9 @@ def marginal_blocks(
 
 def _values_line(name: str, probabilities: Mapping[int, float]) -> str:
     listed = sorted(sorted(probabilities, key=lambda value: -probabilities[value])[:LISTED_VALUES])
-    shares = ", ".join(f"{value} ({100 * probabilities[value]:.1f} %)" for value in listed)
+    # A value that was drawn is not impossible, so the rarest keeps a digit.
+    rarest = min(100 * probabilities[value] for value in listed)
+    shares = ", ".join(f"{v} ({format_value(100 * probabilities[v], min(rarest, 0.1), 1)} %)" for v in listed)
     return f"The {'most probable ' * (len(listed) < len(probabilities))}values of {name}: {shares}."
 
 

@@ -25,7 +25,10 @@ _DRAWN_LEVELS, _EXACT_LEVELS = (
 
 @dataclass(frozen=True, eq=False)
 class PriorMarginals:
-    """Row i of a table with n rows is the quantile at (i + 1) / (n + 1). Its other axes are the parameter's."""
+    """Row i of a table with n rows is the quantile at (i + 1) / (n + 1).
+
+    Its other axes are the parameter's. It has none if all elements have the same marginal.
+    """
 
     priors: Mapping[str, Prior]
     fixed: Mapping[str, Any]
@@ -36,7 +39,8 @@ class PriorMarginals:
         if isinstance(prior, Described):
             return prior.quantiles
         if isinstance(prior, Periodic | Integer | Discrete):
-            return np.multiply.outer(prior.quantile(_EXACT_LEVELS), np.ones(prior.shape))
+            levels = _EXACT_LEVELS.reshape(-1, *[1] * len(prior.shape))
+            return np.asarray(prior.quantile(levels)).reshape(len(levels), -1)[:, 0]
         return self._drawn.get(name) if map_of(prior) else None
 
     @cached_property

@@ -17,7 +17,7 @@ from batcore.model.priors.mapped import is_discrete, period_of
 from batcore.results.discrete_marginal import DiscreteMarginal
 from batcore.results.evidence import Evidence
 from batcore.results.findings import Finding, added_errors, from_sentences
-from batcore.results.marginal import Marginal, line_of
+from batcore.results.marginal import Marginal, correlated_part, line_of
 from batcore.results.p_value import PValue
 from batcore.results.periodic_marginal import PeriodicMarginal
 from batcore.results.prior_marginals import PriorMarginals
@@ -173,7 +173,7 @@ def model_of(record: Record, purpose: str) -> Model:
 
 @single_threaded()
 def correlation_of(record: Record) -> Array:
-    columns, (chains, length) = list(columns_of(record).values()), shape_of(record)
+    columns, (chains, length) = [correlated_part(record[label]) for label in record.names], shape_of(record)
     means = np.array([column.mean() for column in columns])
     products = np.zeros((len(columns), len(columns)))
     step = max(_VALUES_AT_ONCE // (len(columns) * chains), 1)

@@ -6,6 +6,7 @@ right share of them even if the density is poor. Its pieces are the connected pa
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -28,6 +29,8 @@ _MOST_NODES = 4000
 # Our own choices: a gap is where a marginal falls below this share of the peaks beside it, and a piece needs
 # this many effective draws.
 _GAP, _SMALLEST_PIECE = 0.1, 10
+# Pairs of whole numbers are counted, and not smoothed, if there are this many effective draws for each pair in range.
+_ENOUGH_FOR_A_CELL = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Region:
 
     x: Array
     y: Array
-    _clusters: list[tuple[float, Cluster]] = field(repr=False)
+    _clusters: Sequence[tuple[float, Callable[[Array, Array], Array]]] = field(repr=False)
     _bounds: tuple[Bounds, Bounds]
     _draws: Array = field(repr=False)
     _ess: float
@@ -60,7 +63,8 @@ class Region:
         """Return the density at the edge of the smallest region that holds this share of the draws."""
         check_probability(probability)
         level = np.quantile(self._heights, 1 - probability, method="lower")
-        return max(float(level), np.finfo(float).tiny)
+        # A hair lower, so that a contour goes round a plateau of that height.
+        return max(float(level) * (1 - 1e-9), np.finfo(float).tiny)
 
     def contains(self, x: ArrayLike, y: ArrayLike, probability: float) -> Array:
         """Say of each point whether it lies in the smallest region."""
@@ -138,6 +142,8 @@ def estimate_region(
         (first, second),
         draws + np.random.default_rng(0).uniform(-0.5, 0.5, draws.shape) * is_whole,
     )
+    if all(is_whole) and np.prod(np.ptp(draws, axis=0) + 1) * _ENOUGH_FOR_A_CELL <= ess:
+        return _counted(draws, bounds, ess)
     clusters = [
         (count / len(draws), cluster) for count, cluster in _clusters(spread, bounds, ess, _MOST_SPLITS)
     ]
@@ -150,6 +156,18 @@ def estimate_region(
     for grid in grids:
         grid.flags.writeable = False
     return Region(grids[0], grids[1], clusters, bounds, draws, ess)
+
+
+def _counted(draws: Array, bounds: tuple[Bounds, Bounds], ess: float) -> Region:
+    """Each pair's probability, as the density of its cell."""
+    edges = [np.arange(column.min() - 0.5, column.max() + 1) for column in draws.T]
+    shares = np.pad(np.histogram2d(*draws.T, bins=edges)[0] / len(draws), 1)  # type: ignore[call-overload]
+
+    def density(x: Array, y: Array) -> Array:
+        return np.asarray(shares[np.searchsorted(edges[0], x), np.searchsorted(edges[1], y)])
+
+    x, y = (np.add.outer(own, [-1e-3, 1e-3]).ravel() for own in edges)
+    return Region(x, y, [(1.0, density)], bounds, draws, ess)
 
 
 def _clusters(

@@ -173,3 +173,28 @@ def test_a_seam_on_the_peak_costs_less_than_half_the_ess(backend):
         assert abs(np.sin(phi.mean - 0.1)) < 4 * phi.mean_error
         assert abs(phi.std - stats.vonmises(20).std()) < 4 * phi.std_error
     assert bat.cross_validate({"on": on, "off": off}).verdict == "agree"
+
+
+def pair(prior, draws):
+    return result_of(bat.Model(lambda t: 0.0 * t[0], {"t": prior}), t=draws)
+
+
+def test_a_pair_of_whole_numbers_is_counted():
+    cells = np.random.default_rng(1).choice(4, SHAPE, p=[0.5, 0.1, 0.1, 0.3])
+    joint = pair(bat.Integer(0, 1, size=2), np.stack(np.divmod(cells, 2), axis=-1)).joint("t[0]", "t[1]")
+    assert joint.contains([0, 0, 1, 1], [0, 1, 0, 1]).tolist() == [True, False, False, True]
+    assert joint.density(1, 1) == np.mean(cells == 3)
+
+
+def test_angles_have_a_correlation_only_if_their_means_have_a_direction():
+    rng = np.random.default_rng(1)
+    near = rng.multivariate_normal([0, 0], [[0.01, 0.008], [0.008, 0.01]], SHAPE)
+    opposite = near + np.pi * rng.integers(2, size=(*SHAPE, 1))
+    found = [pair(bat.Periodic(0, TURN, size=2), t % TURN).correlation()[0, 1] for t in (near, opposite)]
+    assert found[0] == pytest.approx(0.8, abs=4 * 0.36 / 8000**0.5) and np.isnan(found[1])
+
+
+@pytest.mark.parametrize("rare", [1, 3, 40, 4000])
+def test_a_rare_value_is_no_problem(rare):
+    result = whole(np.random.default_rng(1).permutation(np.arange(8000) < rare).reshape(SHAPE).astype(int), 1)
+    assert not result.findings and "(0.0 %)" not in result.summary()

@@ -133,6 +133,9 @@ def test_default_variations_have_their_exact_effects():
     found = bat.sensitivity(result.model, result, seed=1).variations["n tilted up"]
     shift = np.log(np.average(1 + (TRIALS - 2.5) / 18 - 0.5, weights=np.exp(passing(TRIALS))))
     assert abs(found.log_evidence_shift - shift) < 4 * found.log_evidence_error
+    mean, _ = found.shifts
+    tilted = np.average(TRIALS, weights=np.exp(passing(TRIALS)) * (TRIALS + 6.5))
+    assert abs(mean.after - mean.before - (tilted - 6.989)) < 4 * mean.error
 
     # Tilting the share of the way from 5 to m1 leaves m1 as it was.
     result = exact("masses")
@@ -182,7 +185,8 @@ def test_sensitivity_samples_again_for_a_wider_range_of_whole_numbers():
         found.method == "sampled"
         and abs(found.log_evidence_shift - shift) < 4 * found.log_evidence_error + 1e-3
     )
-    assert [(s.before, s.after) for s in found.shifts if s.quantity == "90 % upper end"] == [(8, 12)]
+    [mean] = [shift for shift in found.shifts if shift.quantity == "mean"]
+    assert abs(mean.after - 6.989) < 4 * mean.error
 
 
 def test_cross_validation_has_no_seam_and_sees_a_shift_across_one():

@@ -49,6 +49,7 @@ def sensitivity(
     half of its probability that lies about the posterior's mode; and it is tilted up, and down, by a factor
     that changes threefold from its lowest quantile to its highest. A joint or dependent prior is varied
     given what it depends on, and the quantiles of a periodic one count from the far side of the draws.
+    Of a discrete parameter, the mean and rms are shown.
 
     Parameters
     ----------

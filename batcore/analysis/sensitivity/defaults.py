@@ -53,8 +53,8 @@ def default_ratios(model: Model, result: Result) -> Iterator[tuple[str, Ratio, b
             draws = part.joined({name: np.concatenate(result.draws[name]) for name in part.names})
             level = partial(_share_of_range, part, draws.min(axis=0), draws.max(axis=0))
         if part.prior.proper:
-            # The mode of a hierarchy may lie where its free coordinates mean nothing.
-            has_mode = len(mode) == len(order) and not (part.map and part.map.needs)
+            # The mode of a mapped prior may lie where its free coordinates mean nothing, as at a spread of 0.
+            has_mode = not part.map and set(part.names) <= set(mode)
             centre = np.median(level(mode if has_mode else some), axis=0)
             yield f"{name} narrowed", partial(_narrowed, level, centre, 0.5 ** (1 / size)), not part.map
         for word, slope in (("up", 1), ("down", -1)):

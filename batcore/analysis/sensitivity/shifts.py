@@ -14,6 +14,8 @@ from batcore.stats.types import Array
 _MOST_DRAWS = 50_000
 # The Monte Carlo error of a shift is its scatter over this many stretches of the run.
 _STRETCHES = 16
+# These stand for the quantiles of a whole number, which jump by a whole step at the least change.
+_MOMENTS = {"mean": "mean", "rms": "std"}
 
 
 def reported_quantiles(marginal: Marginal) -> dict[str, float]:
@@ -30,6 +32,11 @@ def shifts_between(old: Result, new: Result) -> Iterator[Shift]:
     """Return the shifts from one run to an independent one."""
     for label in (label for label in old.names if label in new.names):
         before, after = old[label], new[label]
+        if before.probabilities:
+            for quantity, name in _MOMENTS.items():
+                error = math.hypot(getattr(before, f"{name}_error"), getattr(after, f"{name}_error"))
+                yield Shift(label, quantity, getattr(before, name), getattr(after, name), error, before.std)
+            continue
         for quantity, level in reported_quantiles(before).items():
             error = math.hypot(before.quantile_error(level), after.quantile_error(level))
             start, end = before.quantile(level), after.quantile(level)
@@ -61,14 +68,16 @@ class Reweighter:
     def shifts(self, weights: Array) -> Iterator[Shift]:
         for label, (whole, stretches) in self._sorted.items():
             marginal = self._result[label]
-            quantities = reported_quantiles(marginal)
-            levels = np.array(list(quantities.values()))
-            changes = whole.changes(weights, levels)[0]
-            scatter = stretches.changes(weights, levels)
+            if marginal.probabilities:
+                figures = {quantity: getattr(marginal, name) for quantity, name in _MOMENTS.items()}
+                changes, scatter = (rows.changes_of_moments(weights) for rows in (whole, stretches))
+            else:
+                quantities = reported_quantiles(marginal)
+                levels = np.array(list(quantities.values()))
+                figures = dict(zip(quantities, marginal.quantile(levels), strict=True))
+                changes, scatter = (rows.changes(weights, levels) for rows in (whole, stretches))
             errors = scatter.std(axis=0) / math.sqrt(max(len(scatter) - 1, 1))
-            for quantity, before, change, error in zip(
-                quantities, marginal.quantile(levels), changes, errors, strict=True
-            ):
+            for (quantity, before), change, error in zip(figures.items(), changes[0], errors, strict=True):
                 yield Shift(
                     label, quantity, float(before), float(before + change), float(error), spread_of(marginal)
                 )
@@ -85,6 +94,18 @@ class _Sorted:
     def __init__(self, rows: Array) -> None:
         self._order = np.argsort(rows, axis=1)
         self._values = np.take_along_axis(rows, self._order, axis=1)
+
+    def changes_of_moments(self, weights: Array) -> Array:
+        """Return the weighted mean and rms less the plain ones, for each row that has any weight."""
+        found = []
+        for values, order, own in zip(
+            self._values, self._order, weights.reshape(self._order.shape), strict=True
+        ):
+            if own.any():
+                pulls = values - values.mean()
+                shift, square = np.average([pulls, pulls**2], axis=1, weights=own[order])
+                found.append((shift, math.sqrt(max(square - shift**2, 0)) - pulls.std()))
+        return np.array(found)
 
     def changes(self, weights: Array, levels: Array) -> Array:
         """Return the weighted quantiles less the plain ones, for each row that has any weight."""

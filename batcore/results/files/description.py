@@ -119,7 +119,7 @@ def stored_priors(
             raise FileError(f"{source} is damaged: the bounds of {name!r} are not those of its circle.")
         if (stored := description.get("prior_quantiles", {}).get(name)) is not None:
             prior.quantiles = table = np.array(stored, dtype=float)
-            is_table = table.ndim and len(table) >= FEWEST_QUANTILES and table.shape[1:] == prior.shape
+            is_table = table.ndim and len(table) >= FEWEST_QUANTILES and table.shape[1:] in ((), prior.shape)
             if not (is_table and np.isfinite(table).all() and np.all(np.diff(table, axis=0) >= 0)):
                 raise FileError(
                     f"{source} is damaged: the quantiles of the prior of {name!r} are no rising table."
