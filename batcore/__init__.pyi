@@ -68,6 +68,7 @@ from .results.comparison import BayesFactor, Comparison
 from .results.cross_validation import CrossValidation
 from .results.evidence import Evidence
 from .results.findings import Finding
+from .results.impacts import Impacts
 from .results.interval import Interval, SeparateMode
 from .results.joint import Joint
 from .results.likelihood_ratio import LikelihoodRatio
@@ -111,6 +112,7 @@ __all__ = [
     "Gamma",
     "GraphFit",
     "HistogramFit",
+    "Impacts",
     "InputError",
     "Integer",
     "Interval",

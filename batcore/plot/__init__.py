@@ -9,6 +9,7 @@ from batcore.plot.checks import calibration, engines, likelihood_ratio, p_value
 from batcore.plot.fits import fit
 from batcore.plot.joints import corner, joint
 from batcore.plot.marginals import marginal, prior_posterior
+from batcore.plot.ranking import impacts
 
 __all__ = [
     "calibration",
@@ -16,6 +17,7 @@ __all__ = [
     "correlation",
     "engines",
     "fit",
+    "impacts",
     "joint",
     "likelihood_ratio",
     "marginal",

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 Size = tuple[float, float]
 
 SINGLE: Size = (4.8, 3.6)
+LONGEST_RANKED = 48  # Characters of a name.
 
 
 def grid_of(count: int, most_columns: int = 4) -> tuple[int, int]:
@@ -31,6 +32,10 @@ def corner(quantities: int) -> Size:
 
 def trace(rows: int) -> Size:
     return 7.2, 0.7 + 1.2 * rows
+
+
+def ranking(names: Sequence[str]) -> Size:
+    return 5.2 + 0.07 * min(max(map(len, names)), LONGEST_RANKED), 1.3 + 0.26 * len(names)
 
 
 def matrix(names: Sequence[str]) -> Size:

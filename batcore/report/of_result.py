@@ -12,6 +12,7 @@ from batcore.plot.chains import worst_mixed
 from batcore.plot.fits import ready_terms
 from batcore.report.document import Document, Gallery, Picture, settings_table
 from batcore.report.formats import latex_table, latex_text
+from batcore.report.systematics import ranking_of
 from batcore.results.display import Block, Heading, Table, blocks_of, plain
 from batcore.results.interval import interval_text
 from batcore.results.marginal import (
@@ -36,6 +37,7 @@ def document_of_result(result: Result) -> Document:
     verdict, *reasons = shown = verdict_lines(result)
     details = [b for b in blocks_of(result) if not (isinstance(b, Heading) or b in shown)]
     headline = [[name, *_statement(result[name])] for name in result.names]
+    impact_blocks, impact_galleries = ranking_of(result)
     return Document(
         title=run_title(result),
         verdict=verdict,
@@ -46,8 +48,16 @@ def document_of_result(result: Result) -> Document:
             Heading("In detail"),
             *details,
             *(blocks_of(result.p_value) if result.p_value else []),
+            *impact_blocks,
         ],
-        galleries=[*_fits(result), _marginals(result), *_pairs(result), *_priors(result), _traces(result)],
+        galleries=[
+            *_fits(result),
+            *impact_galleries,
+            _marginals(result),
+            *_pairs(result),
+            *_priors(result),
+            _traces(result),
+        ],
         settings=settings_of(result),
         records=[record_of(result, name) for name in result.names],
         latex=latex_table(

@@ -18,6 +18,7 @@ from batcore.results.display import Answer, Block, blocks_of
 from batcore.results.evidence import Evidence
 from batcore.results.findings import Finding, added_errors, note, some_of, spoiling_moments
 from batcore.results.foreign_draws import judged_draws
+from batcore.results.impacts import Impacts, impacts_of
 from batcore.results.joint import Joint
 from batcore.results.marginal import LIMIT_PROBABILITY, PROBABILITIES
 from batcore.results.next_prior import next_prior
@@ -124,6 +125,10 @@ class Result(Record, Answer):
     def correlation(self) -> Array:
         """Return the matrix of correlation coefficients, in the order of `names`."""
         return correlation_of(self)
+
+    def impacts(self, name: str) -> Impacts:
+        """Return each other parameter's pull and constraint, and how far it moves `name`, the largest first."""
+        return impacts_of(self, name)
 
     def derive(self, /, **functions: Callable[..., Any]) -> "Result":
         """Return a result that also holds these functions of the parameters, with no approximation.
