@@ -97,7 +97,7 @@ def report(file: tuple[str, ...], burn: float, out: Path | None, as_json: bool) 
     from batcore.cli.analysis import write_report
 
     result, first = bat.load(file[0] if len(file) == 1 else file, burn=burn), Path(file[0])
-    write_report(result, out or first.with_name(f"{first.stem}_report"))
+    write_report(result, out or first.parent / f"{first.stem}_report")
     return Outcome(result, as_json, trusted=result.converged)
 
 

@@ -23,7 +23,7 @@ ByPoint = Callable[[Parameters], Array]
 
 def pointwise(fit: Fit, trial: Parameters) -> ByPoint:
     """Return the function that gives the terms. At the `trial` parameters they must add up to the fit's own value."""
-    data = fit._data.get()  # noqa: SLF001 - the checked data, which a public attribute would make a promise.
+    data = _checked_data(fit)
     if isinstance(fit, GraphFit) and data.covariance is not None:
         return _given_the_others(fit, data.whitening)
     terms = _terms(fit, data)
@@ -37,8 +37,21 @@ def pointwise(fit: Fit, trial: Parameters) -> ByPoint:
 
 def predicted(fit: Fit) -> Callable[[np.random.Generator, Parameters], Array]:
     """Return the function that draws new values, as many as were measured."""
-    same_size = UnbinnedFit(fit.f, fit.events, fit.limits) if isinstance(fit, UnbinnedFit) else fit
-    return same_size._draw  # noqa: SLF001 - `simulate` would also build and check a new fit each time.
+    if not isinstance(fit, UnbinnedFit):
+        return fit._draw  # noqa: SLF001 - `simulate` would also build and check a new fit each time.
+    data = _checked_data(fit)
+
+    def draw_events(rng: np.random.Generator, parameters: Parameters) -> Array:
+        # The fit's own way uses a far finer mesh, which takes a hundred times as long and shows in no plot.
+        masses = data.weights * fit.curve(data.nodes, **parameters)
+        below = np.cumsum(masses) - masses / 2
+        return np.interp(rng.uniform(0, masses.sum(), data.events.size), below, data.nodes)
+
+    return draw_events
+
+
+def _checked_data(fit: Fit) -> Any:
+    return fit._data.get()  # noqa: SLF001 - a public attribute would be a promise to users.
 
 
 def _terms(fit: Fit, data: Any) -> ByPoint | None:

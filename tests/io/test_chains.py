@@ -127,6 +127,15 @@ def test_cobayas_priors_become_bounds(tmp_path, entry, bounds):
     assert result.names == ("a", "b") and result.bounds.get("a") == bounds
 
 
+def test_cobayas_output_in_a_folder_of_its_own(tmp_path):
+    cobaya(tmp_path / "run", rows(1, 50), rows(2, 50))
+    for file in list(tmp_path.iterdir()):
+        file.rename(tmp_path / file.name.removeprefix("run."))
+    for path in (tmp_path, tmp_path / "2.txt"):
+        result = bat.load(path)
+        assert len(result.draws["a"]) == 2 and result.bounds == {"a": (-9, 9)}
+
+
 def test_yaml_is_never_run_nor_expanded(tmp_path):
     aliases = "x0: &x0 [1, 1]\n" + "".join(f"x{n + 1}: &x{n + 1} [*x{n}, *x{n}]\n" for n in range(80))
     code = f"theory: !!python/object/apply:os.mkdir ['{tmp_path / 'made'}']\n"
@@ -182,6 +191,7 @@ def test_a_chain_that_has_not_begun_is_named(tmp_path):
         ("1 2 3", "line 3 has 3 columns, but run.paramnames calls for 4"),
         ("1 2 3 4 5", "line 3 has more than 4"),
         ("1 2 1,234 4", "line 3: a is '1,234'"),
+        ("#N/A 2 3 4", "line 3: the weight is '#N/A'"),
         ("-1 2 3 4", "line 3: the weight is -1"),
         ("nan 2 3 4", "line 3: the weight is nan"),
         ("1 2 inf 4", "'a' is NaN or infinite"),

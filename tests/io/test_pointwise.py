@@ -73,7 +73,12 @@ def test_each_value_has_its_own_log_likelihood(kind):
     np.testing.assert_allclose(data.log_likelihood[name][0], [exact(1.5), exact(2.5)], atol=1e-8)
     np.testing.assert_array_equal(data.observed_data[name], getattr(fit, name))
     assert data.posterior_predictive[name].shape == (1, 2, 8)
-    assert data.posterior_predictive[name].dtype == data.observed_data[name].dtype
+    are_counts = kind in ("counts", "histogram", "templates", "efficiency")
+    assert (
+        data.posterior_predictive[name].dtype
+        == data.observed_data[name].dtype
+        == (int if are_counts else float)
+    )
 
 
 def test_loo_and_the_predictions_match_the_exact_ones_and_are_plotted():
@@ -83,8 +88,8 @@ def test_loo_and_the_predictions_match_the_exact_ones_and_are_plotted():
     data = result_of(bat.GraphFit(level, X, Y, 1), draws).to_arviz(pointwise=True)
     exact = stats.norm.logpdf(Y, (Y.sum() - Y) / 7, np.sqrt(1 + 1 / 7)).sum()
     loo = arviz.loo(data)
-    # Over seeds of the draws, this estimate scatters by 0.02.
-    assert (loo.elpd_loo if arviz.__version__ < "1" else loo.elpd) == pytest.approx(exact, abs=0.08)
+    # Over seeds of the draws, this estimate scatters by 0.025.
+    assert (loo.elpd_loo if arviz.__version__ < "1" else loo.elpd) == pytest.approx(exact, abs=0.1)
     new = data.posterior_predictive["y"].to_numpy()
     assert stats.kstest((new - draws[..., None]).ravel(), "norm").pvalue > 1e-4
     if arviz.__version__ < "1":
@@ -95,6 +100,11 @@ def test_loo_and_the_predictions_match_the_exact_ones_and_are_plotted():
     plt.close("all")
 
 
+def test_predicted_events_follow_the_density():
+    data = result_of(KINDS["events"][0], np.full((1, 500), 2.0)).to_arviz(pointwise=True)
+    assert stats.kstest(data.posterior_predictive["events"].to_numpy().ravel() / 2, "expon").pvalue > 1e-4
+
+
 def test_a_sum_is_one_variable_for_loo_and_long_runs_are_thinned(monkeypatch):
     monkeypatch.setattr(arviz_pointwise, "MOST_DRAWS", 100)
     monkeypatch.setattr(arviz_pointwise, "FEWEST_DRAWS", 100)
@@ -102,7 +112,9 @@ def test_a_sum_is_one_variable_for_loo_and_long_runs_are_thinned(monkeypatch):
     result = result_of(fits + (lambda a: -a), np.random.default_rng(1).normal(2, 0.2, (2, 500)))
     data = result.to_arviz(pointwise=True)
     assert (
-        set(data.observed_data.data_vars) == set(data.posterior_predictive.data_vars) == {"y_0", "counts_1"}
+        set(data.observed_data.data_vars)
+        == set(data.posterior_predictive.data_vars)
+        == {"y_0", "counts_1", "all"}
     )
     assert data.log_likelihood["all"].shape == (2, 50, 16)
     assert float(data.log_likelihood["all"][1, 7].sum()) == pytest.approx(

@@ -20,10 +20,10 @@ def find_run(path: Path, part: str | None) -> Run | None:
         return None
     if os.path.isfile(path) and cmdstan.is_chain(path):
         return cmdstan.read_one(path)
-    if found := getdist.files_of(path):
-        return getdist.read(*found)
-    files = [] if os.path.isfile(path) else cmdstan.files_of(path)
-    return cmdstan.read(files) if files else None
+    if not os.path.isfile(path) and (files := cmdstan.files_of(path)):
+        return cmdstan.read(files)
+    found = getdist.files_of(path)
+    return getdist.read(*found) if found else None
 
 
 def listed_run(paths: Sequence[str | os.PathLike[str]]) -> Run:

@@ -31,7 +31,7 @@ def is_chain(path: Path) -> bool:
 
 
 def files_of(root: Path) -> list[Path]:
-    files = numbered_files(root, "_-", ".csv")
+    files = numbered_files(root.parent, f"{re.escape(root.name)}[_-]", ".csv")
     return files if any(map(is_chain, files)) else []
 
 

@@ -21,7 +21,7 @@ from batcore.io.chains.text import TextChain, head, numbered_files, settings_lin
 from batcore.io.numerals import parse_number
 
 _ENDING = re.compile(
-    r"\.(txt|paramnames|ranges|properties\.ini|(updated|input)\.ya?ml|progress|checkpoint|covmat|inputparams)$"
+    r"\.(txt|paramnames|ranges|properties\.ini|(updated|input)\.(ya?ml|dill_pickle)|progress|checkpoint|covmat|inputparams)$"
 )
 _NUMBER = re.compile(r"[._][0-9]+$")
 _COBAYA_NAMES = re.compile(r"#?\s*weight\s+minuslogpost\s")
@@ -34,6 +34,10 @@ _SAME_TEMPERATURE = 1e-3
 
 def files_of(path: Path) -> tuple[Path, list[Path]] | None:
     """The root name and the chains of the run that has this file or root name."""
+    # Given only a folder for its output, cobaya writes 1.txt, 2.txt and updated.yaml there.
+    folder = path.parent if re.fullmatch(r"[0-9]+\.txt|updated\.yaml", path.name) else path
+    if os.path.isfile(folder / "updated.yaml") and (files := numbered_files(folder, "", ".txt")):
+        return folder, files
     roots = [path]
     if os.path.isfile(path):
         if not _ENDING.search(path.name):
@@ -43,7 +47,7 @@ def files_of(path: Path) -> tuple[Path, list[Path]] | None:
         roots = [path.parent / each for each in dict.fromkeys(stems)]
     described = [root for root in roots if _beside(root, ".paramnames", ".updated.yaml")]
     root = described[0] if described else roots[-1]
-    files, single = numbered_files(root, "._", ".txt"), _beside(root, ".txt")
+    files, single = numbered_files(root.parent, f"{re.escape(root.name)}[._]", ".txt"), _beside(root, ".txt")
     if single and (single == path or not files):
         files = [single]
     if described and not files:
@@ -180,4 +184,5 @@ def _words(path: Path) -> dict[int, list[str]]:
 
 
 def _beside(root: Path, *endings: str) -> Path | None:
-    return next((Path(name) for ending in endings if os.path.isfile(name := f"{root}{ending}")), None)
+    names = [name for ending in endings for name in (f"{root}{ending}", f"{root}/{ending[1:]}")]
+    return next((Path(name) for name in names if os.path.isfile(name)), None)

@@ -19,6 +19,8 @@ from batcore.io.opening import read_bytes
 
 # The comments above a chain's names take a few kilobytes.
 _HEAD_BYTES = 32_768
+# A spreadsheet's "#N/A" or "#DIV/0!" must not hide its row.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 
 
 class TextChain:
@@ -40,7 +42,7 @@ class TextChain:
         self.comments: dict[int, str] = {}
         self.lines: dict[int, str] = {}
         for number, line in enumerate(map(str.strip, whole), 1):
-            if line.startswith("#"):
+            if _COMMENT.match(line):
                 self.comments[number] = line[1:].strip()
             elif line:
                 self.lines[number] = line
@@ -109,11 +111,11 @@ def settings_lines(path: Path) -> list[str]:
     return decode_lines(content, str(path), None)[0]
 
 
-def numbered_files(root: Path, separators: str, suffix: str) -> list[Path]:
-    """The files such as ROOT_1.txt and ROOT_2.txt, in the order of their numbers."""
-    pattern = re.compile(rf"{re.escape(root.name)}[{separators}]([0-9]+){re.escape(suffix)}")
+def numbered_files(folder: Path, start: str, suffix: str) -> list[Path]:
+    """The files such as ROOT_1.txt and ROOT_2.txt, in the order of their numbers. `start` is a pattern."""
+    pattern = re.compile(rf"{start}([0-9]+){re.escape(suffix)}")
     try:
-        found = [match for name in os.listdir(root.parent) if (match := pattern.fullmatch(name))]
+        found = [match for name in os.listdir(folder) if (match := pattern.fullmatch(name))]
     except (OSError, ValueError):
         return []
-    return [root.parent / match[0] for match in sorted(found, key=lambda match: (int(match[1]), match[0]))]
+    return [folder / match[0] for match in sorted(found, key=lambda match: (int(match[1]), match[0]))]

@@ -45,10 +45,14 @@ def with_pointwise(result: Record) -> tuple[Record, dict[str, Any]]:
             terms[name] = np.reshape([by_point(values) for values in draws], (*shape, -1))
             new[name] = np.reshape([draw(rng, values) for values in draws], (*shape, -1))
             # ArviZ tells counts from measurements by their type.
-            are_counts = not isinstance(fit, GraphFit | UnbinnedFit) and new[name].dtype.kind == "i"
-            observed[name] = ([f"{name}_dim_0"], data.values.ravel().astype(int if are_counts else float))
+            is_whole = not (np.any(data.values % 1) or np.any(new[name] % 1))
+            kind = int if is_whole and not isinstance(fit, GraphFit | UnbinnedFit) else float
+            new[name] = new[name].astype(kind, copy=False)
+            observed[name] = ([f"{name}_dim_0"], data.values.ravel().astype(kind))
     if len(fits) > 1:
-        # `arviz.loo` takes one variable.
+        # `arviz.loo` takes one variable, and the plot of its PIT looks for the same name in the other groups.
+        new["all"] = np.concatenate(list(new.values()), axis=2)
+        observed["all"] = (["all_dim_0"], np.concatenate([values for _, values in observed.values()]))
         terms = {"all": np.concatenate(list(terms.values()), axis=2)}
     coordinates = {axes[0]: np.arange(values.size) for axes, values in observed.values()}
     return result, {
