@@ -18,7 +18,7 @@ from batcore.stats.diagnostics import FEWEST_DRAWS, JUDGED_DRAWS, WORST_R_HAT, m
 from batcore.stats.types import Array
 from batcore.stats.weights import resample
 
-# Far below means DEPTHS times as far below the median as the second halves' low draws are, and MARGIN more. A
+# Far below means DEPTHS times as far below the median as the second halves' low draws are, and MARGIN more. A smooth
 # log-posterior falls off about as an exponential there, so chance takes a draw that far less than once in a million.
 DEPTHS, MARGIN = 4, 3.0
 # The share of the second halves that may be lower still, so that a few stranded draws do not set the standard.
