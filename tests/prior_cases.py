@@ -62,7 +62,7 @@ CASES = {
     "phase": Case(
         lambda phi: 20 * np.cos(phi - 0.1),
         {"phi": bat.Periodic(0, 2 * np.pi)},
-        {},
+        {"phi": (0.1, None)},
         17.590,
         {"phi": (0.1, 20**-0.5)},
     ),

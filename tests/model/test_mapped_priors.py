@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 
 import batcore as bat
 from batcore.model.coordinates import coordinates_of
@@ -28,10 +28,10 @@ def test_mixture_gives_the_exact_answers(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["metropolis", "emcee", "numpyro", "pymc", "dynesty"])
+@pytest.mark.parametrize("backend", ["metropolis", "emcee", "nuts", "numpyro", "pymc", "dynesty"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_other_sampler_gives_them(name, backend):
-    if name in ("trials", "poisson prior") and backend in ("numpyro", "pymc"):
+    if name in ("trials", "poisson prior") and backend in ("nuts", "numpyro", "pymc"):
         with pytest.raises(bat.ModelError, match="'n' takes whole numbers"):
             bat.sample(CASES[name].model(), backend)
     else:
@@ -53,11 +53,7 @@ def test_a_sampler_that_was_written_against_the_first_release_gives_them(name, o
         model = model.replace(
             priors={("a", "b"): bat.Result.from_draws({"a": a.T, "b": b.T}).as_prior("a", "b")}
         )
-    result = bat.sample(model, "elliptical", seed=1)
-    assert_right(result, case)
-    if name == "phase":
-        sine = result.derive(sine=lambda phi: np.sin(phi))["sine"]
-        assert abs(sine.mean - np.sin(0.1) * special.i1(20) / special.i0(20)) < 4.5 * sine.mean_error
+    assert_right(bat.sample(model, "elliptical", seed=1), case)
 
 
 @pytest.mark.parametrize("name", ["pinned hierarchy", "phase", "trials"])
