@@ -10,11 +10,13 @@ from batcore.plot.fits import fit
 from batcore.plot.joints import corner, joint
 from batcore.plot.marginals import marginal, prior_posterior
 from batcore.plot.ranking import impacts
+from batcore.plot.vectors import elements
 
 __all__ = [
     "calibration",
     "corner",
     "correlation",
+    "elements",
     "engines",
     "fit",
     "impacts",

@@ -10,7 +10,7 @@ import numpy as np
 
 from batcore.plot import sizes, style, views
 from batcore.results.marginal import estimates_of, line_of
-from batcore.results.record import shape_of
+from batcore.results.record import correlation_of, shape_of
 from batcore.results.result import Result
 from batcore.stats.rounding import format_value
 
@@ -37,7 +37,7 @@ def trace(
     Parameters
     ----------
     names
-        The quantities, or whole vector parameters. By default the 20 with the lowest ESS.
+        The quantities, or whole vector parameters. By default the 20 with the lowest ESS, or 10 of over 50.
     labels, fig
         As for `corner`.
 
@@ -48,7 +48,9 @@ def trace(
     'x'
     """
     views.require_result(result, "trace")
-    shown = worst_mixed(result, views.MOST_PANELS) if names is None else views.chosen_names(result, names)
+    shown = (
+        worst_mixed(result, views.most_panels(result)) if names is None else views.chosen_names(result, names)
+    )
     rows = [
         (
             style.label_of(name, labels, 14, 3),
@@ -103,9 +105,8 @@ def correlation(
     ['1', '0.7...', '0.7...', '1']
     """
     views.require_result(result, "correlation")
-    shown = views.chosen_names(result, names, None)
-    places = [result.names.index(name) for name in shown]
-    matrix = result.correlation()[np.ix_(places, places)]
+    shown = list(result.names) if names is None else views.chosen_names(result, names)
+    matrix = correlation_of(result, shown)
     size = len(shown)
     ticks = range(0, size, math.ceil(size / _MOST_NAMED))
     texts = [style.label_of(shown[tick], labels, 22, 1) for tick in ticks]

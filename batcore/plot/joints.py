@@ -123,7 +123,7 @@ def corner(
     Parameters
     ----------
     names
-        The quantities, or whole vector parameters. By default the first 20.
+        The quantities, or whole vector parameters. By default the first 20, or 10 if there are over 50.
     probabilities, labels
         As for `joint`.
     fig

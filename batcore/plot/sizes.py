@@ -7,6 +7,7 @@ Size = tuple[float, float]
 
 SINGLE: Size = (4.8, 3.6)
 LONGEST_RANKED = 48  # Characters of a name.
+WIDE: Size = (7.2, 3.2)
 
 
 def grid_of(count: int, most_columns: int = 4) -> tuple[int, int]:

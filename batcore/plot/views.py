@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from batcore.errors import InputError
 from batcore.plot import style
 from batcore.plot.style import RED, Labels, label_of, require
+from batcore.results.folding import MOST_IN_FULL, featured, labels_named
 from batcore.results.marginal import Marginal, estimates_of, line_of, on_line, period_in
-from batcore.results.record import layout_of, mode_by_label
+from batcore.results.record import mode_by_label
 from batcore.results.result import Result
 from batcore.stats.types import Array
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 Span = tuple[float, float]
 
 MOST_PANELS = 20
+_MOST_IF_LARGE = 10
 _MOST_BARS = 40
 _MOST_WHOLE_BARS = 150  # Of a discrete parameter. More would be thinner than their outlines.
 
@@ -30,19 +31,16 @@ def require_result(result: Result, plot: str) -> None:
     require(result, Result, plot, "sample")
 
 
-def chosen_names(
-    result: Result, names: str | Iterable[str] | None, most: int | None = MOST_PANELS
-) -> list[str]:
-    """Return the labels that were asked for, a vector standing for its elements; by default the first few."""
-    if names is None:
-        return list(result.names[:most])
-    elements = layout_of(result).elements
-    chosen = []
-    for name in [names] if isinstance(names, str) else names:
-        chosen += [label for label, (whole, _) in elements.items() if whole == name] or [result[name].name]
-    if not chosen:
-        raise InputError("names is empty. Give at least one name, or leave it out.")
-    return chosen
+def most_panels(result: Result) -> int:
+    return MOST_PANELS if len(result.names) <= MOST_IN_FULL else _MOST_IF_LARGE
+
+
+def chosen_names(result: Result, names: str | Iterable[str] | None) -> list[str]:
+    """Return the labels that were asked for, a vector standing for its elements; by default the first few.
+
+    Of a large result, those that its summary shows in full come before the first elements of what it folds.
+    """
+    return featured(result)[: most_panels(result)] if names is None else labels_named(result, names)
 
 
 def omitted(result: Result, names: object, shown: Sequence[str]) -> str:

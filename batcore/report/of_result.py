@@ -1,6 +1,7 @@
 """The report of one sampled posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from batcore.report.document import Document, Gallery, Picture, settings_table
 from batcore.report.formats import latex_table, latex_text
 from batcore.report.systematics import ranking_of
 from batcore.results.display import Block, Heading, Table, blocks_of, plain
+from batcore.results.folding import featured, folding_of
 from batcore.results.interval import interval_text
 from batcore.results.marginal import (
     LIMIT_PROBABILITY,
@@ -28,16 +30,21 @@ from batcore.results.result import Result
 from batcore.results.summary import run_title, verdict_lines
 from batcore.stats.rounding import format_percent, format_value
 
-# These keep a report of any number of parameters to seconds. Its tables always hold them all.
+# These keep a report of any number of parameters to seconds. Its files always hold them all.
 _MOST_MARGINALS, _MOST_PRIORS, _MOST_IN_CORNER, _MOST_TRACES, _MOST_FITS = 36, 12, 7, 8, 8
+_MOST_VECTORS = 8
 _QUOTED = 0.68
 
 
 def document_of_result(result: Result) -> Document:
     verdict, *reasons = shown = verdict_lines(result)
     details = [b for b in blocks_of(result) if not (isinstance(b, Heading) or b in shown)]
-    headline = [[name, *_statement(result[name])] for name in result.names]
     impact_blocks, impact_galleries = ranking_of(result)
+    (in_full, groups), mode = folding_of(result), mode_by_label(result)
+    headline = [[name, *_statement(result[name])] for name in in_full]
+    headline += [
+        [name, f"{len(labels):,} elements", "each is in summary.csv"] for name, labels in groups.items()
+    ]
     return Document(
         title=run_title(result),
         verdict=verdict,
@@ -53,15 +60,16 @@ def document_of_result(result: Result) -> Document:
         galleries=[
             *_fits(result),
             *impact_galleries,
+            *_vectors(result, groups),
             _marginals(result),
             *_pairs(result),
             *_priors(result),
             _traces(result),
         ],
         settings=settings_of(result),
-        records=[record_of(result, name) for name in result.names],
+        records=[record_of(result, name, mode) for name in result.names],
         latex=latex_table(
-            LATEX_HEADER, [latex_row(result, name) for name in result.names], latex_remarks(result)
+            LATEX_HEADER, [latex_row(result, name, mode) for name in result.names], latex_remarks(result)
         ),
     )
 
@@ -77,11 +85,11 @@ def settings_of(result: Result, title: str = "The run") -> list[Block]:
     return blocks + settings_table(title, result.info) or ["These draws were made elsewhere."]
 
 
-def record_of(result: Result, name: str) -> dict[str, Any]:
+def record_of(result: Result, name: str, mode: Mapping[str, float]) -> dict[str, Any]:
     posterior = result[name]
     record = {
         "parameter": name,
-        "global_mode": mode_by_label(result).get(name),
+        "global_mode": mode.get(name),
         "marginal_mode": posterior.mode,
     }
     record |= {
@@ -107,8 +115,8 @@ def record_of(result: Result, name: str) -> dict[str, Any]:
 LATEX_HEADER = ("Parameter", "Global mode", "Median, central 68 %", "Smallest 68 %")
 
 
-def latex_row(result: Result, name: str) -> list[str]:
-    posterior, best = result[name], mode_by_label(result).get(name)
+def latex_row(result: Result, name: str, mode: Mapping[str, float]) -> list[str]:
+    posterior, best = result[name], mode.get(name)
     if posterior.at_bound:
         relation, limit = formulas.limit(posterior)
         value = formulas.number(limit, estimates_of(posterior).width)
@@ -155,8 +163,8 @@ def in_axes(caption: str, draw: Callable[..., object], size: tuple[float, float]
     return Picture(caption, lambda fig: draw(ax=fig.add_subplot()), size)
 
 
-def _part(shown: int, total: int, which: str = "first") -> str:
-    return f" These are the {which} {shown} of {total}." if shown < total else ""
+def _part(shown: int, total: int, which: str = "") -> str:
+    return f" These are {which and f'the {which} '}{shown} of {total}." if shown < total else ""
 
 
 def _fits(result: Result) -> list[Gallery]:
@@ -171,9 +179,22 @@ def _fits(result: Result) -> list[Gallery]:
     return [Gallery("Fit", remark, pictures)] if pictures else []
 
 
+def _vectors(result: Result, folded: Iterable[str]) -> list[Gallery]:
+    names = [name for name in folded if name in result.draws]
+    pictures = [
+        replace(in_axes(name, partial(plot.elements, result, name), sizes.WIDE), is_wide=True)
+        for name in names[:_MOST_VECTORS]
+    ]
+    return (
+        [Gallery("Vectors", "Each element's intervals." + _part(len(pictures), len(names)), pictures)]
+        if names
+        else []
+    )
+
+
 def _marginals(result: Result) -> Gallery:
     pictures = []
-    for name in result.names[:_MOST_MARGINALS]:
+    for name in featured(result)[:_MOST_MARGINALS]:
         is_split = len(result[name].smallest_intervals(_QUOTED)) > 1
         draw = partial(plot.marginal, result, name, _QUOTED, "smallest" if is_split else "central")
         pictures.append(in_axes(name, draw))
@@ -198,8 +219,9 @@ def _pairs(result: Result) -> list[Gallery]:
 
 
 def _priors(result: Result) -> list[Gallery]:
-    names = list(columns_of(result, sampled_only=True))
-    pictures = [in_axes(name, partial(plot.prior_posterior, result, name)) for name in names[:_MOST_PRIORS]]
+    names = columns_of(result, sampled_only=True)
+    shown = [name for name in featured(result) if name in names][:_MOST_PRIORS]
+    pictures = [in_axes(name, partial(plot.prior_posterior, result, name)) for name in shown]
     remark = "Where the two are alike, the data have said little." + _part(len(pictures), len(names))
     return [Gallery("Prior and posterior", remark, pictures)] if pictures else []
 

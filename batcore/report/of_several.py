@@ -12,6 +12,7 @@ from batcore.report.of_result import LATEX_HEADER, in_axes, latex_row, record_of
 from batcore.results.comparison import Comparison
 from batcore.results.cross_validation import CrossValidation
 from batcore.results.display import Block, Table, blocks_of, plain
+from batcore.results.record import mode_by_label
 from batcore.stats.rounding import format_value
 
 _VERDICTS: dict[str, tuple[str, Literal["good", "doubtful", "bad"]]] = {
@@ -92,6 +93,7 @@ def document_of_cross_validation(validation: CrossValidation) -> Document:
     for label, result in results.items():
         settings += [block for block in settings_of(result, f"The run of {label}") if block not in settings]
     pairs = [(str(label), result, name) for label, result in results.items() for name in result.names]
+    modes = {label: mode_by_label(result) for label, result in results.items()}
     remarks = [verdict, *(f"Not converged: {label}" for label in validation.unconverged)]
     return Document(
         title=f"Cross-validation of {', '.join(map(str, results)) or 'no engine'}",
@@ -102,12 +104,12 @@ def document_of_cross_validation(validation: CrossValidation) -> Document:
         galleries=galleries,
         settings=settings,
         records=[
-            {"engine": label, **record_of(result, name), "verdict": validation.verdict}
+            {"engine": label, **record_of(result, name, modes[label]), "verdict": validation.verdict}
             for label, result, name in pairs
         ],
         latex=latex_table(
             ["Engine", *LATEX_HEADER],
-            [[latex_text(label), *latex_row(result, name)] for label, result, name in pairs],
+            [[latex_text(label), *latex_row(result, name, modes[label])] for label, result, name in pairs],
             remarks,
             labels=2,
         ),

@@ -87,7 +87,8 @@ def as_html(blocks: Iterable[Block]) -> str:
 def plain(value: Any) -> Any:
     """Return a value made of JSON's types. NaN and the infinities, which JSON lacks, become None."""
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        is_plain = value.dtype == np.float64 and np.isfinite(value).all()
+        return value.tolist() if is_plain else plain(value.tolist())
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, bool | int | str):

@@ -10,12 +10,14 @@ import numpy as np
 from batcore.model.linked_priors import LinkedPriors
 from batcore.model.priors import Prior
 from batcore.model.priors.discrete import Discrete, Integer
-from batcore.model.priors.mapped import Described, map_of
+from batcore.model.priors.mapped import Described, is_open, map_of
 from batcore.model.priors.periodic import Periodic
 from batcore.stats.types import Array
 
 # 10,000 draws fix a cumulative probability to 0.005. They are made in batches, since each may need a matrix.
 _BATCHES, _BATCH = 20, 500
+# The draws of a longer vector whose covariance depends on parameters would take minutes, so no table is made.
+_LONGEST_PROCESS = 100
 FEWEST_QUANTILES = 99
 _DRAWN_LEVELS, _EXACT_LEVELS = (
     np.arange(1, FEWEST_QUANTILES + 1) / (FEWEST_QUANTILES + 1),
@@ -45,7 +47,7 @@ class PriorMarginals:
 
     @cached_property
     def _drawn(self) -> dict[str, Array]:
-        if any(isinstance(prior, Described) for prior in self.priors.values()):
+        if any(isinstance(prior, Described) or _is_costly(prior) for prior in self.priors.values()):
             return {}
         linked, rng = LinkedPriors(self.priors, self.fixed), np.random.default_rng(0)
         improper = set(linked.improper)
@@ -53,5 +55,11 @@ class PriorMarginals:
             if part.map and improper & set(part.map.names_taken(self.priors)):
                 improper |= set(part.names)
         points = np.concatenate([linked.draw(rng, _BATCH) for _ in range(_BATCHES)])
-        tables = linked.layout.split(np.quantile(points, _DRAWN_LEVELS, axis=0, method="inverted_cdf"))
+        points.sort(axis=0)
+        tables = linked.layout.split(points[(_DRAWN_LEVELS * len(points)).astype(int)])
         return {name: table for name, table in tables.items() if name not in improper}
+
+
+def _is_costly(prior: Prior) -> bool:
+    map = map_of(prior)
+    return bool(map and is_open(map.arguments.get("covariance")) and np.prod(map.shape) > _LONGEST_PROCESS)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -172,8 +172,11 @@ def model_of(record: Record, purpose: str) -> Model:
 
 
 @single_threaded()
-def correlation_of(record: Record) -> Array:
-    columns, (chains, length) = [correlated_part(record[label]) for label in record.names], shape_of(record)
+def correlation_of(record: Record, labels: Sequence[str] | None = None) -> Array:
+    columns, (chains, length) = (
+        [correlated_part(record[label]) for label in labels or record.names],
+        shape_of(record),
+    )
     means = np.array([column.mean() for column in columns])
     products = np.zeros((len(columns), len(columns)))
     step = max(_VALUES_AT_ONCE // (len(columns) * chains), 1)

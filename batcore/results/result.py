@@ -17,6 +17,7 @@ from batcore.results.band import Band, make_band
 from batcore.results.display import Answer, Block, blocks_of
 from batcore.results.evidence import Evidence
 from batcore.results.findings import Finding, added_errors, note, some_of, spoiling_moments
+from batcore.results.folding import labels_named
 from batcore.results.foreign_draws import judged_draws
 from batcore.results.impacts import Impacts, impacts_of
 from batcore.results.joint import Joint
@@ -110,13 +111,19 @@ class Result(Record, Answer):
         probabilities: float | Iterable[float] = PROBABILITIES,
         *,
         limit_probability: float = LIMIT_PROBABILITY,
+        names: str | Iterable[str] | None = None,
     ) -> Summary:
         """Return the verdict, modes, means, rms, correlations, and central and smallest intervals, as text.
 
         Where a marginal's mode is at a bound, the limit at `limit_probability` stands for its intervals.
+        Of more than 50 quantities, long vectors are folded into a row each. `names` shows the chosen quantities, or
+        whole vectors, in full.
         """
         levels = probabilities if isinstance(probabilities, Iterable) else [probabilities]
-        return Summary(self, tuple(map(check_probability, levels)), check_probability(limit_probability))
+        labels = None if names is None else tuple(dict.fromkeys(labels_named(self, names)))
+        return Summary(
+            self, tuple(map(check_probability, levels)), check_probability(limit_probability), labels
+        )
 
     def joint(self, x: str, y: str) -> Joint:
         """Return the joint posterior of two quantities, with its smallest regions."""

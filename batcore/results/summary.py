@@ -1,7 +1,6 @@
 """The paper's standard output."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from batcore.results.display import Answer, Block, Heading, Table, as_text, blocks_of, plain
 from batcore.results.findings import Finding
+from batcore.results.folding import folded_blocks, folding_of
 from batcore.results.marginal import marginal_blocks, marginal_figures
 from batcore.results.record import Record, correlation_of, mode_by_label, shape_of
 from batcore.stats.rounding import format_value
@@ -27,21 +27,27 @@ class Summary(Answer, str):
     True
     """
 
-    _arguments: tuple[Record, tuple[float, ...], float]
+    _arguments: tuple[Record, tuple[float, ...], float, Sequence[str] | None]
     _parts: list[Block]
 
-    def __new__(cls, result: Record, probabilities: tuple[float, ...], limit_probability: float) -> "Summary":
-        parts = summary_blocks(result, probabilities, limit_probability)
+    def __new__(
+        cls,
+        result: Record,
+        probabilities: tuple[float, ...],
+        limit_probability: float,
+        labels: Sequence[str] | None = None,
+    ) -> "Summary":
+        parts = summary_blocks(result, probabilities, limit_probability, labels)
         self = str.__new__(cls, as_text(parts))
-        self._arguments, self._parts = (result, probabilities, limit_probability), parts
+        self._arguments, self._parts = (result, probabilities, limit_probability, labels), parts
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the result as plain values, with the intervals of this summary."""
-        return result_figures(*self._arguments)
+        """Return the whole result as plain values, with the intervals of this summary."""
+        return result_figures(*self._arguments[:3])
 
     def _blocks(self) -> list[Block]:
         return self._parts
@@ -68,12 +74,16 @@ def result_figures(
     )
 
 
-def summary_blocks(result: Record, probabilities: Sequence[float], limit_probability: float) -> list[Block]:
-    marginals = [result[label] for label in result.names]
+def summary_blocks(
+    result: Record, probabilities: Sequence[float], limit_probability: float, labels: Sequence[str] | None
+) -> list[Block]:
+    in_full, groups = (labels, {}) if labels else folding_of(result)
     blocks: list[Block] = [Heading(run_title(result)), *verdict_lines(result)]
-    blocks += marginal_blocks(marginals, mode_by_label(result), probabilities, limit_probability)
-    if len(marginals) > 1:
-        blocks.append(correlation_table(result.names, correlation_of(result)))
+    if marginals := [result[label] for label in in_full]:
+        blocks += marginal_blocks(marginals, mode_by_label(result), probabilities, limit_probability)
+    blocks += folded_blocks(result, groups)
+    if len(names := labels or result.names) > 1:
+        blocks.append(correlation_table(names, correlation_of(result, names)))
     if result.fixed:
         values = (
             f"{name} = {np.array2string(np.asarray(v), threshold=8) if np.ndim(v) else v}"
@@ -112,6 +122,7 @@ def correlation_table(names: Sequence[str], matrix: Any) -> Table:
             ["correlation", *names],
             [[name, *map(text, row)] for name, row in zip(names, matrix, strict=True)],
         )
-    pairs = sorted(itertools.combinations(range(len(names)), 2), key=lambda p: -abs(np.nan_to_num(matrix[p])))
-    rows = [[names[i], names[j], text(matrix[i, j])] for i, j in pairs[:LISTED_CORRELATIONS]]
+    pairs = np.transpose(np.triu_indices(len(names), 1))
+    order = np.argsort(-np.abs(np.nan_to_num(matrix[*pairs.T])), kind="stable")
+    rows = [[names[i], names[j], text(matrix[i, j])] for i, j in pairs[order[:LISTED_CORRELATIONS]]]
     return Table(["parameter", "with", "correlation"], rows, "The strongest correlations", labels=2)

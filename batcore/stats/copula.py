@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from batcore.stats.density import Density, estimate_density
+from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
 
 _REACH = 4.8  # Of the grid, in standard deviations. About one draw in 300,000 lies beyond it.
@@ -105,6 +106,7 @@ def _halves(x: Array, y: Array) -> Array:
     return first[inverse] * 8 // x.size % 2 == 0
 
 
+@single_threaded()
 def _smooth_ratio(cell: Array, in_first_half: Array, cells: int, worth: float) -> Array:
     """Return the ratio of the draws' density to a round normal one, on a square grid.
 

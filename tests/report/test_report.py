@@ -180,8 +180,8 @@ def test_hundred_parameters_are_all_in_the_tables_and_some_in_the_plots(tmp_path
     result = bat.Result.from_draws({"theta": np.random.default_rng(1).normal(size=(4, 500, 100))})
     bat.write_report(result, tmp_path)
     page = Page(tmp_path)
-    assert len(records(tmp_path)) == 100 and "theta[99]" in page.text
-    assert len(page.pictures) < 50 and "36 of 100" in page.text
+    assert len(records(tmp_path)) == 100 and "theta{[}99{]}" in (tmp_path / "table.tex").read_text()
+    assert len(page.pictures) < 10 and "100 elements" in page.text and "3 of 100" in page.text
 
 
 def test_bad_arguments_are_named_and_nothing_is_written(tmp_path):
