@@ -14,6 +14,7 @@ from batcore.audit import (
     no_maximum,
     noise,
     skipped_nan,
+    solver_tolerance,
     wrong_sign,
 )
 from batcore.audit.finished import FinishedRun
@@ -29,6 +30,7 @@ CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
     far_tails.check,
     nan.check,
     integrals.check,
+    solver_tolerance.check,
     skipped_nan.check,
     noise.check,
     wrong_sign.check,

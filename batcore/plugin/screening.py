@@ -22,6 +22,9 @@ MOST_DRAWS = {True: 1_000_000, False: 100_000}
 PATIENCE_SECONDS = 10.0
 # How many draws the compiled form, and a gradient that the user wrote, are compared at.
 COMPARED_DRAWS, GRADIENT_POINTS = 12, 3
+# Two solvers differ widely at wild draws. So those are compared at the best draws alone, and loosely, since even
+# these may lie far from the posterior. The user's function is asked at the first draws, and where ours has failed.
+BEST_DRAWS, LOOSELY, ASKED_DRAWS = 4, 1e-3, 8
 # A value that is impossible at this many draws is named as the reason why none was possible.
 NAMING_DRAWS = 128
 SIGN_ADVICE = " If the function returns χ² or -ln L, multiply it by -0.5 or -1."
@@ -129,15 +132,36 @@ def _compile(posterior: Posterior, term: Term, points: Array) -> None:
     # The function's own error is clearer than the compiler's report of it.
     term.box.values(points[:1], _forgiven(posterior))
     term.try_compiling()
-    term.check(points[:COMPARED_DRAWS], _forgiven(posterior), relative=1e-6)
+    if not term.has_solver:
+        term.check(points[:COMPARED_DRAWS], _forgiven(posterior), relative=1e-6)
+
+
+def _checked_values(posterior: Posterior, term: Term, points: Array) -> Array | None:
+    """The term's values, or None if its compiled form has proved wrong."""
+    forgive = _forgiven(posterior)
+    values = term.values(points, forgive)
+    ranked = np.argsort(np.nan_to_num(values, nan=-np.inf))
+    if not term.has_solver:
+        # Agreement at ordinary points says little about the rejected ones and the best.
+        unusual = np.flatnonzero(~(values < np.inf))[:3], np.flatnonzero(values == -np.inf)[:3], ranked[-2:]
+        return values if term.check(points[np.concatenate(unusual)], forgive, relative=1e-6) else None
+    failed = np.flatnonzero(~(values[: FIRST_DRAWS[False]] < np.inf))
+    asked = np.union1d(failed[:ASKED_DRAWS], np.arange(min(ASKED_DRAWS, len(points))))
+    true = term.by_user(points[asked], forgive)
+    best = ranked[-BEST_DRAWS:]
+    best = best[values[best] > -np.inf]
+    rivals = asked[true > (values[best[0]] if best.size else -np.inf)]
+    if not term.check(points[np.union1d(best, rivals)], forgive, LOOSELY):
+        return None
+    # That our solver has failed is no fault of the model, unless the user's function fails there too.
+    values = np.where(values < np.inf, values, -np.inf)
+    is_shared = np.isin(asked, failed) & ~(true < np.inf)
+    values[asked[is_shared]] = true[is_shared]
+    return values
 
 
 def _sound_values(posterior: Posterior, term: Term, points: Array) -> Array:
-    values = term.values(points, _forgiven(posterior))
-    # Agreement at ordinary points says little about the rejected ones and the best.
-    unusual = [np.flatnonzero(~(values < np.inf))[:3], np.flatnonzero(values == -np.inf)[:3]]
-    unusual.append(np.argsort(np.nan_to_num(values, nan=-np.inf))[-2:])
-    if not term.check(points[np.concatenate(unusual)], _forgiven(posterior), relative=1e-6):
+    if (values := _checked_values(posterior, term, points)) is None:
         values = term.values(points, _forgiven(posterior))
     posterior.evaluations += len(points) if term is posterior.likelihood else 0
     bad = ~(values < np.inf)

@@ -1,7 +1,9 @@
 """One of the user's functions, compiled where it can be, and spread over workers where that pays."""
 
+import contextlib
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
@@ -19,6 +21,8 @@ WORTH_SENDING_SECONDS = {False: 0.004, True: 0.5}
 ALWAYS_SENT_ROWS = 64
 # A density this far below the best, in its logarithm, is near where float64 ends, at about 700.
 UNDERFLOW_DEPTH = 500
+# The compiled form may differ by this much in ln L; and with a solver, whose own error is in both, by this much.
+SAME, SAME_WITH_SOLVER = 1e-3, 0.02
 
 
 class Pool(Protocol):
@@ -39,6 +43,11 @@ class Term:
         self._columns = np.flatnonzero([name in box.shapes for name, _ in box.layout.elements.values()])
         self.seconds_a_row = 0.0
         self._remote = _Remote(box, False)
+
+    @property
+    def has_solver(self) -> bool:
+        """Whether the compiled form solves equations or integrals in its own way, and so may differ far out."""
+        return getattr(self.compiled, "tightened", None) is not None
 
     def try_compiling(self) -> None:
         if self._compile is False:
@@ -90,17 +99,32 @@ class Term:
             return function
         return lambda point: function(point[self._columns])
 
+    def by_user(self, points: Array, forgive: Forgiven, *, tightly: bool = False) -> Array:
+        """The values of the user's own function, if need be with its solvers at tight tolerances."""
+        with contextlib.ExitStack() as stack:
+            if self.has_solver:
+                # SciPy would warn of points that only we have asked about.
+                stack.enter_context(warnings.catch_warnings(action="ignore"))
+            if tightly:
+                stack.enter_context(getattr(self.compiled, "tightened")())  # noqa: B009
+            return self.box.values(points, forgive)
+
     def check(self, points: Array, forgive: Forgiven, relative: float) -> bool:
         """Compare the compiled form with the function, and fall back if they differ."""
         if self.compiled is None or not len(points):
             return True
-        true = self.box.values(points, forgive)
+        true = self.by_user(points, forgive)
         try:
             fast = self.compiled.values(points[:, self._columns])
         except CompileError as error:
             self._fall_back(error)
             return False
-        same = np.isclose(fast, true, rtol=relative, atol=1e-3, equal_nan=True)
+        same = np.isclose(fast, true, rtol=relative, atol=SAME, equal_nan=True)
+        if self.has_solver:
+            same |= _same_with_solver(fast, true, relative)
+            same[~same] = _same_with_solver(
+                fast[~same], self.by_user(points[~same], "all", tightly=True), relative
+            )
         # Far below the best point, rounding decides whether a density underflows to -inf.
         best = np.max(true, where=np.isfinite(true), initial=-np.inf)
         same |= (np.minimum(fast, true) == -np.inf) & (np.maximum(fast, true) < best - UNDERFLOW_DEPTH)
@@ -154,6 +178,11 @@ def compile_box(box: BlackBox) -> CompiledFunction:
             return compiled
     first = refusals[0] if refusals else CompileError("no compiler is installed.")
     raise CompileError(str(first)) from first
+
+
+def _same_with_solver(fast: Array, true: Array, relative: float) -> Array:
+    """A solve that fails is NaN to us, where the user's function may see the failure and return −∞."""
+    return np.isclose(fast, true, rtol=relative, atol=SAME_WITH_SOLVER) | (np.isnan(fast) & ~(true > -np.inf))
 
 
 def _where_defined(function: Any) -> str:

@@ -112,6 +112,10 @@ CODES = {
         "A ready likelihood's numerical integral is not accurate at the draws.",
         "Do what the sentence says, and sample again.",
     ),
+    "solver_tolerance": Code(
+        "A solver's tolerance in your function would move the result, which was found with a tighter one.",
+        "Tighten the tolerance before you use the function elsewhere.",
+    ),
     "skipped_nan": Code(
         "A sum skips a NaN that a parameter caused.",
         "Return -inf where the model is undefined, or narrow the priors.",

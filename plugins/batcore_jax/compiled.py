@@ -10,6 +10,8 @@ import numpy as np
 
 from batcore.plugin import CompileError
 from batcore_jax.batches import Batched
+from batcore_jax.lowering import Lowered
+from batcore_jax.solvers.tightening import tightened
 
 
 class Compiled:
@@ -21,12 +23,15 @@ class Compiled:
         A pure JAX function of shape (dim,), for use under `jax.enable_x64(True)`.
     cost
         About how many arithmetic operations a point takes.
+    tightened
+        If the function holds a solver, a context in which SciPy's solvers run at tight tolerances; else None.
     """
 
-    def __init__(self, function: Callable[[Any], Any], dim: int, cost: int) -> None:
-        self.function = function
+    def __init__(self, lowered: Lowered, dim: int) -> None:
+        self.function = lowered.function
         self._dim = dim
-        self.cost = cost
+        self.cost = lowered.cost
+        self.tightened = tightened if lowered.has_solver else None
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The values, of shape (n,), at points of shape (n, dim)."""

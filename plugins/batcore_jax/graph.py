@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Variable(NamedTuple):
+    """The operation of a node that stands for what a solver passes to the function that it calls."""
+
+    level: int
+    position: int
+    dtype: np.dtype
 
 
 class Node:
     """An array: a constant, a parameter, or the result of a JAX operation on other nodes."""
 
-    __slots__ = ("constant", "dtype", "inputs", "number", "operation", "shape")
+    __slots__ = ("constant", "dtype", "inputs", "level", "number", "operation", "shape")
 
     def __init__(
         self,
@@ -29,6 +37,8 @@ class Node:
         self.shape = shape
         self.dtype = dtype
         self.constant = constant
+        self.level: int = max([x.level for x in inputs], default=0)
+        """How deep within solvers the innermost variable lies that it depends on."""
 
     @property
     def size(self) -> int:
@@ -54,6 +64,11 @@ class Graph:
         key = (operation, inputs, shape)
         if (node := self._nodes.get(key)) is None:
             node = self._nodes[key] = Node(len(self._nodes), operation, inputs, shape, np.dtype(dtype))
+        return node
+
+    def variable(self, variable: Variable, shape: tuple[int, ...]) -> Node:
+        node = self.node(variable, (), shape, variable.dtype)
+        node.level = variable.level
         return node
 
     def constant(self, value: Any) -> Node:

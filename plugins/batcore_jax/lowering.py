@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 
-from batcore_jax import native
 from batcore_jax.graph import Node, ancestors
 from batcore_jax.loops.plan import Plan
 from batcore_jax.operations import Elementwise
+from batcore_jax.solvers.bodies import Solver, cost_of
 from batcore_jax.trace import Refusal, current
 
 POINT = "point"
@@ -19,16 +19,26 @@ POINT = "point"
 ROLL_ABOVE = 150
 # What is still longer after rolling would keep XLA busy for longer than most runs take.
 MAX_OPERATIONS = 1500
+# A solver takes as long to compile as this many operations.
+OPERATIONS_OF_SOLVER = 50
 
 
-def lower(result: Node, dim: int) -> tuple[Callable[[Any], Any], int]:
-    """The function, and about how many array elements it computes."""
+class Lowered(NamedTuple):
+    function: Callable[[Any], Any]
+    cost: int
+    """About how many array elements it computes."""
+    has_solver: bool
+
+
+def lower(result: Node, dim: int) -> Lowered:
+    if result.level:
+        raise Refusal("it uses a value that a solver's function left behind", "")
     nodes = ancestors([result])
     computed = [node for node in nodes if node.constant is None]
-    cost = sum(
-        native.cost(x.operation) if isinstance(x.operation, native.Replay) else x.size for x in computed
-    )
-    evaluate = _rolled(result) if len(computed) > ROLL_ABOVE else partial(_evaluate, nodes)
+    cost = sum(map(cost_of, computed))
+    solvers = [node.operation for node in computed if isinstance(node.operation, Solver)]
+    is_repeated = len(set(solvers)) < len(solvers)
+    evaluate = _rolled(result) if is_repeated or len(computed) > ROLL_ABOVE else partial(_evaluate, nodes)
 
     @cache
     def traced(guarded: bool) -> Callable[[Any], Any]:
@@ -39,15 +49,24 @@ def lower(result: Node, dim: int) -> tuple[Callable[[Any], Any], int]:
             replay = jaxpr_as_fun(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((dim,), float)))
         return lambda point: replay(point)[0]
 
+    def tangent_rule(points: Any, tangents: Any) -> Any:
+        guarded = traced(guarded=True)
+        if all(solver.is_reversible for solver in solvers):
+            return jax.jvp(guarded, points, tangents)
+        # The gradient is then found forwards, at the cost of one pass for each parameter.
+        gradient, value = jax.jacfwd(lambda point: (guarded(point),) * 2, has_aux=True)(*points)
+        return value, gradient @ tangents[0]
+
     # The guarded form is traced only if a derivative is asked for, which most runs never do.
     function = jax.custom_jvp(traced(guarded=False))
-    function.defjvp(lambda point, tangent: jax.jvp(traced(guarded=True), point, tangent))
-    return lambda point: function(jnp.asarray(point, float)), cost
+    function.defjvp(tangent_rule)
+    return Lowered(lambda point: function(jnp.asarray(point, float)), cost, bool(solvers))
 
 
 def _rolled(result: Node) -> Callable[..., Any]:
     plan = Plan(result)
-    if len(plan.order) > MAX_OPERATIONS:
+    solvers = sum(isinstance(group.members[0].operation, Solver) for group in plan.order)
+    if len(plan.order) + OPERATIONS_OF_SOLVER * solvers > MAX_OPERATIONS:
         raise Refusal("its loop has too many steps that differ from each other", current().loop_line)
     return plan.evaluate
 

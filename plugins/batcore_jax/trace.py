@@ -52,6 +52,10 @@ class Trace:
         self.journal: Any = None
         """Told of each change to an array while the arms of an `if` are being merged."""
         self.mirror: Any = None
+        self.level = 0
+        """How many solvers the running code lies within."""
+        self.bodies: set[Any] = set()
+        self.met_loop = False
 
     def step(self, count: int = 1) -> None:
         self.steps += count

@@ -11,6 +11,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,9 +22,10 @@ from batcore_jax import record, source
 from batcore_jax.branches import merging, outlining, paths
 from batcore_jax.graph import Node
 from batcore_jax.leftovers import taken_back
-from batcore_jax.lowering import POINT, lower
+from batcore_jax.lowering import POINT, Lowered, lower
 from batcore_jax.mirror import Mirror
 from batcore_jax.proxy import wrap
+from batcore_jax.solvers.repeating import run_loop
 from batcore_jax.trace import Refusal, TooManyPaths, Trace, refusal_for, refuse, tracing
 from batcore_jax.values import value_of
 
@@ -38,15 +40,16 @@ class Attempt:
 
     max_paths: int = FEW_PATHS
     merge_branches: bool = False
+    roll_loops: bool = False
     jax_as_it_is: bool = False
 
 
 def trace_function(
     function: Callable[..., Any], shapes: Mapping[str, tuple[int, ...]], fixed: Mapping[str, Any]
-) -> tuple[Callable[[Any], Any], int, int]:
-    """The JAX function of a flat point, the length of that point, and the array elements computed for it."""
+) -> tuple[Lowered, int]:
+    """The JAX function of a flat point, and the length of that point."""
     dim = sum(map(math.prod, shapes.values()))
-    attempts = [Attempt()]
+    attempts, of_loop = [Attempt()], None
     with (
         jax.enable_x64(True),
         np.errstate(all="ignore"),
@@ -58,20 +61,24 @@ def trace_function(
             attempt = attempts.pop(0)
             with tracing(attempt.max_paths, attempt.jax_as_it_is) as trace:
                 try:
-                    compiled, cost = lower(_Runs(trace, attempt, function, shapes, fixed).result(), dim)
-                    return compiled, dim, cost
+                    return lower(_Runs(trace, attempt, function, shapes, fixed).result(), dim), dim
                 except Refusal as error:
                     refusal = error
                 except Exception as error:
                     refusal = refusal_for(error)
             if isinstance(refusal, TooManyPaths) and attempt.max_paths == FEW_PATHS:
                 attempts = [
-                    replace(attempt, max_paths=MERGED_PATHS, merge_branches=True),
+                    replace(attempt, max_paths=MERGED_PATHS, merge_branches=True, roll_loops=True),
                     replace(attempt, max_paths=MOST_PATHS),
                 ]
+            elif trace.met_loop:
+                # A loop that cannot be rolled may still have few enough paths.
+                of_loop = refusal
+                attempts.insert(0, replace(attempt, roll_loops=False))
             elif not attempts and trace.met_jax and not attempt.jax_as_it_is:
                 attempts = [Attempt(jax_as_it_is=True)]
             if not attempts:
+                refusal = of_loop if of_loop and isinstance(refusal, TooManyPaths) else refusal
                 where = "" if refusal.line else _definition(function)
                 raise CompileError(f"{refusal}{where}") from refusal.__cause__
 
@@ -105,7 +112,10 @@ class _Runs:
 
     def _follow_path(self) -> Node:
         if self._attempt.merge_branches:
-            self._trace.mirror = Mirror(outlining.outlined, merging.HELPERS)
+            self._trace.mirror = Mirror(
+                partial(outlining.outlined, rolls_loops=self._attempt.roll_loops),
+                merging.HELPERS | {"__loop__": run_loop},
+            )
         else:
             self._trace.mirror = Mirror(lambda code: code, {})
         node = self._call()

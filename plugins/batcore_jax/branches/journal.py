@@ -32,7 +32,7 @@ class Journal:
         self.parent = parent
         self.began = next(clock)
         self.reversible = True
-        self._entries: dict[int, tuple[Any, Any]] = {id(cell): (cell, _state(cell)) for cell in cells}
+        self._entries: dict[int, tuple[Any, Any]] = {id(cell): (cell, state_of(cell)) for cell in cells}
         self.made: dict[int, tuple[Any, int]] = parent.made if parent else {}
 
     def makes(self, container: Any) -> None:
@@ -40,7 +40,7 @@ class Journal:
 
     def changes(self, thing: Storage | list[Any] | dict[Any, Any]) -> None:
         if id(thing) not in self._entries and not self._is_new(thing):
-            self._entries[id(thing)] = (thing, _state(thing))
+            self._entries[id(thing)] = (thing, state_of(thing))
             if self.parent:
                 self.parent.changes(thing)
 
@@ -50,21 +50,26 @@ class Journal:
             self.parent.changes_anything()
 
     @property
+    def things(self) -> list[Any]:
+        """The region's variables, and all else that has changed."""
+        return [thing for thing, _ in self._entries.values()]
+
+    @property
     def reaches_outside(self) -> bool:
         """Whether more than the function's own variables changed."""
-        return not self.reversible or any(type(thing) is not CellType for thing, _ in self._entries.values())
+        return not self.reversible or any(type(thing) is not CellType for thing in self.things)
 
     def undo(self) -> States:
         """Go back to the beginning, and return the states that were reached."""
         if not self.reversible:
             refuse("it changes a global variable or an iterator under a condition")
-        reached = {key: _state(thing) for key, (thing, _) in self._entries.items()}
+        reached = {key: state_of(thing) for key, (thing, _) in self._entries.items()}
         self.restore({})
         return reached
 
     def restore(self, states: States) -> None:
         for key, (thing, original) in self._entries.items():
-            _set_state(thing, states.get(key, original))
+            set_state(thing, states.get(key, original))
 
     def merge(self, condition: Node, yes: States, no: States) -> States:
         merged = {}
@@ -150,7 +155,7 @@ def _replayed(links: tuple[Node, ...]) -> Any:
     return total
 
 
-def _state(thing: Any) -> Any:
+def state_of(thing: Any) -> Any:
     if isinstance(thing, CellType):
         try:
             return thing.cell_contents
@@ -161,7 +166,7 @@ def _state(thing: Any) -> Any:
     return dict(thing) if isinstance(thing, dict) else list(thing)
 
 
-def _set_state(thing: Any, state: Any) -> None:
+def set_state(thing: Any, state: Any) -> None:
     if isinstance(thing, CellType):
         thing.cell_contents = state
         if state is UNSET:

@@ -40,7 +40,7 @@ class _Outcome(NamedTuple):
     value: Any
 
 
-def _run_region(region: FunctionType, is_function: bool) -> Any:
+def run_region(region: FunctionType, is_function: bool) -> Any:
     trace = current()
     journal = Journal(trace.journal, region.__closure__ or ())
     earlier, settled = trace.failures, len(trace.outcomes)
@@ -160,8 +160,8 @@ def _irreversible() -> None:
 
 
 HELPERS = {
-    "__function__": lambda region: _run_region(region, is_function=True),
-    "__block__": lambda region: _run_region(region, is_function=False),
+    "__function__": lambda region: run_region(region, is_function=True),
+    "__block__": lambda region: run_region(region, is_function=False),
     "__leave__": _leave,
     "__changes__": _changes,
     "__makes__": _makes,

@@ -7,32 +7,36 @@ Without this, an `if` in a loop over n data points makes 2**n paths.
 import ast
 import dis
 import linecache
-from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType
 from typing import Any
 
+from batcore_jax.branches.rolling import Roller
+from batcore_jax.branches.syntax import (
+    FRAME_FUNCTIONS,
+    IRREVERSIBLE,
+    LOOPS,
+    REGION,
+    TIED_TO_FRAME,
+    assigned_in,
+    has,
+    parsed,
+    region,
+    uses,
+)
 from batcore_jax.source import nested_code
 from batcore_jax.trace import refuse
 
-REGION = "__region__"
 MUTATORS = frozenset({
     "append", "extend", "insert", "pop", "remove", "clear", "update", "setdefault", "add", "sort", "reverse",
     "popitem", "discard", "appendleft", "popleft",
 })  # fmt: skip
-_SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
-_COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-_LOOPS = (ast.For, ast.While)
-_IRREVERSIBLE = (ast.Global, ast.Nonlocal, ast.Delete)
-# These would mean something else inside a nested function.
-_TIED_TO_FRAME = (ast.Yield, ast.YieldFrom, ast.Await, ast.Try, ast.Match, ast.NamedExpr, ast.ClassDef)
-_FRAME_FUNCTIONS = ("super", "locals", "vars", "eval", "exec")
 
 
-def outlined(code: CodeType) -> CodeType:
+def outlined(code: CodeType, rolls_loops: bool) -> CodeType:
     """The rewritten code, or the same if its source is lost or has changed since it was loaded."""
     for original, rewritten in _rewritten_file(
-        code.co_filename, "".join(linecache.getlines(code.co_filename))
+        code.co_filename, "".join(linecache.getlines(code.co_filename)), rolls_loops
     ):
         same_place = (original.co_name, original.co_firstlineno) == (code.co_name, code.co_firstlineno)
         if same_place and rewritten.co_freevars == code.co_freevars and _outline(original) == _outline(code):
@@ -55,12 +59,11 @@ def _outline(code: CodeType) -> list[tuple[str, Any]]:
 
 
 @lru_cache(maxsize=32)
-def _rewritten_file(filename: str, text: str) -> list[tuple[CodeType, CodeType]]:
+def _rewritten_file(filename: str, text: str, rolls_loops: bool) -> list[tuple[CodeType, CodeType]]:
     try:
         before = list(nested_code(compile(text, filename, "exec", dont_inherit=True)))
-        tree = ast.fix_missing_locations(
-            _Outliner().visit(_Reporter().visit(_Unfilter().visit(ast.parse(text))))
-        )
+        tree = _Reporter().visit(_Unfilter().visit(ast.parse(text)))
+        tree = ast.fix_missing_locations(_Outliner().visit(Roller().visit(tree) if rolls_loops else tree))
         after = nested_code(compile(tree, filename, "exec", dont_inherit=True))
         users = [
             code for code in after if REGION not in (code.co_name, *code.co_varnames[: code.co_argcount])
@@ -70,43 +73,8 @@ def _rewritten_file(filename: str, text: str) -> list[tuple[CodeType, CodeType]]
         return []
 
 
-def _within(nodes: list[Any], *stops: type) -> Iterator[ast.AST]:
-    """The nodes and their descendants, not entering nested scopes or the given kinds."""
-    for node in nodes:
-        yield node
-        if not isinstance(node, _SCOPES + stops):
-            yield from _within(list(ast.iter_child_nodes(node)), *stops)
-
-
-def _has(nodes: list[Any], kinds: tuple[type, ...], *stops: type) -> bool:
-    return any(isinstance(node, kinds) for node in _within(nodes, *stops))
-
-
-def _uses(nodes: list[Any], names: tuple[str, ...]) -> bool:
-    return any(isinstance(node, ast.Name) and node.id in names for node in _within(nodes))
-
-
-def _assigned(nodes: list[Any]) -> set[str]:
-    found = set()
-    for node in _within(nodes, *_COMPREHENSIONS):
-        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-            found.add(node.id)
-        elif isinstance(node, ast.FunctionDef):
-            found.add(node.name)
-        elif isinstance(node, ast.alias):
-            found.add(node.asname or node.name.partition(".")[0])
-    return found - {REGION}
-
-
 def _helper(name: str, place: ast.AST, *arguments: ast.expr) -> ast.Call:
     return ast.copy_location(ast.Call(ast.Name(f"__{name}__", ast.Load()), list(arguments), []), place)
-
-
-def _parsed(text: str, place: ast.AST) -> Any:
-    statement = ast.parse(text).body[0]
-    for node in ast.walk(statement):
-        ast.copy_location(node, place)
-    return statement
 
 
 class _Unfilter(ast.NodeTransformer):
@@ -134,9 +102,9 @@ class _Reporter(ast.NodeTransformer):
         elif isinstance(node, ast.List | ast.Dict | ast.ListComp | ast.DictComp) and not stored:
             return _helper("makes", node, node)
         elif isinstance(node, ast.FunctionDef) and (
-            _has(node.body, _IRREVERSIBLE) or _uses(node.body, ("next",))
+            has(node.body, IRREVERSIBLE) or uses(node.body, ("next",))
         ):
-            node.body.insert(0, _parsed("__irreversible__()", node))
+            node.body.insert(0, parsed("__irreversible__()", node))
         return node
 
 
@@ -146,59 +114,52 @@ class _Outliner(ast.NodeTransformer):
 
     def visit_IfExp(self, node: ast.IfExp | ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
-        if _has([node], _TIED_TO_FRAME) or _uses([node], _FRAME_FUNCTIONS):
+        if has([node], TIED_TO_FRAME) or uses([node], FRAME_FUNCTIONS):
             return node
-        region = _parsed(f"lambda {REGION}=None: 0", node).value
-        region.body = node
-        return _helper("function", node, region)
+        thunk = parsed(f"lambda {REGION}=None: 0", node).value
+        thunk.body = node
+        return _helper("function", node, thunk)
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.FunctionDef:
         self.generic_visit(node)
         body = node.body
-        if _has(body, _TIED_TO_FRAME + _IRREVERSIBLE) or _uses(body, _FRAME_FUNCTIONS):
+        if has(body, TIED_TO_FRAME + IRREVERSIBLE) or uses(body, FRAME_FUNCTIONS):
             return node
-        if not _has(body, (ast.If, ast.Assert)) or node.name == "__init__":
+        if not has(body, (ast.If, ast.Assert)) or node.name in ("__init__", REGION):
             return node
         arguments = {item.arg for item in ast.walk(node.args) if isinstance(item, ast.arg)}
-        assigned = _assigned(body)
-        declarations = [_parsed(f"{name}: 0", node) for name in sorted(assigned - arguments)]
-        region = _region(declarations + _block(body, in_loop=False), assigned & arguments, node)
-        node.body = [region, _parsed(f"return __function__({REGION})", node)]
+        assigned = assigned_in(body)
+        declarations = [parsed(f"{name}: 0", node) for name in sorted(assigned - arguments)]
+        whole = region(declarations + _block(body, in_loop=False), assigned & arguments, node)
+        node.body = [whole, parsed(f"return __function__({REGION})", node)]
         return node
-
-
-def _region(body: list[ast.stmt], shared: set[str], place: ast.AST) -> ast.stmt:
-    region = _parsed(f"def {REGION}(): pass", place)
-    declaration = [_parsed(f"nonlocal {', '.join(sorted(shared))}", place)] if shared else []
-    region.body = declaration + body
-    return region
 
 
 def _block(statements: list[ast.stmt], *, in_loop: bool, in_region: bool = False) -> list[ast.stmt]:
     """The statements, outlined. `in_region` says that the innermost loop's body is a region."""
     result: list[ast.stmt] = []
     for node in statements:
-        assigned = _assigned([node])
+        assigned = assigned_in([node])
         if isinstance(node, ast.Return) and in_loop:
             node = ast.copy_location(ast.Expr(_helper("leave", node, node.value or ast.Constant(None))), node)
         elif isinstance(node, ast.Continue) and in_region:
             node = ast.copy_location(ast.Return(None), node)
         elif isinstance(node, ast.AnnAssign) and node.value is not None:
             node = ast.copy_location(ast.Assign([node.target], node.value), node)
-        elif isinstance(node, _LOOPS):
-            branches = _has(node.body, (ast.If, ast.Assert)) and not _has(node.body, (ast.Break,), *_LOOPS)
-            shared = _assigned(node.body)
+        elif isinstance(node, LOOPS):
+            branches = has(node.body, (ast.If, ast.Assert)) and not has(node.body, (ast.Break,), *LOOPS)
+            shared = assigned_in(node.body)
             node.body = _block(node.body, in_loop=True, in_region=branches)
             node.orelse = _block(node.orelse, in_loop=in_loop, in_region=in_region)
             if branches:
-                node.body = [_region(node.body, shared, node), _parsed(f"__block__({REGION})", node)]
+                node.body = [region(node.body, shared, node), parsed(f"__block__({REGION})", node)]
         elif isinstance(node, ast.If | ast.With):
-            jumps = _has([node], (ast.Return, ast.Break, ast.Continue))
+            jumps = has([node], (ast.Return, ast.Break, ast.Continue))
             node.body = _block(node.body, in_loop=in_loop, in_region=in_region)
             if isinstance(node, ast.If):
                 node.orelse = _block(node.orelse, in_loop=in_loop, in_region=in_region)
                 if not jumps:
-                    result.append(_region([node], assigned, node))
-                    node = _parsed(f"__block__({REGION})", node)
+                    result.append(region([node], assigned, node))
+                    node = parsed(f"__block__({REGION})", node)
         result.append(node)
     return result

@@ -68,10 +68,10 @@ def fixed_quad(func: Callable[..., Any], a: Any, b: Any, args: Any = (), n: int 
 
 
 def _refuse_adaptive(*args: Any, **options: Any) -> Any:
-    refuse("adaptive integration cannot be compiled; a sum over a fixed grid can")
+    refuse("this kind of adaptive integration cannot be compiled; quad can, also within quad")
 
 
-rule("scipy.integrate", "quad", "dblquad", "quad_vec", "odeint", "solve_ivp")(_refuse_adaptive)
+rule("scipy.integrate", "dblquad", "quad_vec")(_refuse_adaptive)
 
 
 @rule("scipy.ndimage", "gaussian_filter1d")
