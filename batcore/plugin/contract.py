@@ -115,6 +115,9 @@ class Draws:
 class CompiledFunction(Protocol):
     """A compiler's answer: the user's function of one flat point, in fast forms.
 
+    One that replaces the user's solvers by its own also has `tightened`: a function that returns a context, within
+    which the user's solvers run at tight tolerances. The two are then compared only where the posterior has mass.
+
     Examples
     --------
     >>> from batcore.plugin import CompiledFunction

@@ -134,6 +134,11 @@ def root_brentq_among_many(a, b):
     return optimize.brentq(lambda x: np.sin(9 * a * x) + b * (x - 3) / 9, -20, 21)
 
 
+def root_by_other_brackets(a, b):
+    finders = optimize.brenth, optimize.ridder, optimize.bisect
+    return sum(find(lambda x: np.tanh(x - a) - b / 2, -1, 9, xtol=1e-3) for find in finders)
+
+
 def root_brentq_that_may_fail(a, b):
     try:
         return brentq(lambda x: x**3 - a * b, 0, 1.05)
@@ -222,13 +227,13 @@ def loop_that_returns(a, b):
 def loop_that_breaks(a, b):
     x = np.ones(30)
     for count in range(1, 60):
-        previous = x.copy()
+        previous, turns = x.copy(), count
         x[:] = (x + a * M / x) / 2
         if np.allclose(x, previous, rtol=1e-12, atol=0):
             break
     else:
         return -np.inf
-    return b * x.sum() + (count > 70)
+    return b * x.sum() + (turns > 70)
 
 
 def loop_of_a_series(a, b):

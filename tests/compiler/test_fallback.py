@@ -25,8 +25,23 @@ stream = iter(range(100))
 column = pd.Series(x)
 
 
-def adaptive_integral(a):
-    return integrate.quad(lambda t: np.exp(-a * t), 0, 1)[0]  # cause
+def equation_with_an_event(a):
+    found = integrate.solve_ivp(lambda t, y: -a * y, (0, 9), [2], events=lambda t, y: y[0] - 1)  # cause
+    return found.t_events[0][0]
+
+
+def integrand_with_a_memory(a):
+    def integrand(t):
+        history[0] += 1
+        return a * t * history[0]
+
+    return integrate.quad(integrand, 0, 1)[0]  # cause
+
+
+def keeps_what_a_solver_passed(a):  # cause
+    seen = []
+    integrate.quad(lambda t: seen.append(t) or a * t, 0, 1)
+    return seen[-1]
 
 
 def unsupported_function(a):
@@ -37,10 +52,11 @@ def unsupported_distribution(a):
     return stats.levy_stable.logpdf(a, 1.5, 0)  # cause
 
 
-def loop_until_converged(a):
-    while a > 1e-3:  # cause
-        a = a / 2
-    return a
+def loop_that_fills_a_list(a):
+    halves = [a]
+    while halves[-1] > 1e-3:  # cause
+        halves.append(halves[-1] / 2)
+    return sum(halves)
 
 
 def count_from_a_parameter(a):

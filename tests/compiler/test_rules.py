@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 from agreement import compile_case, disagreements
 from scipy import special, stats
+from solver_styles import STYLES
 
 from batcore.plugin import CompileError
-from batcore_jax import rules, tracing
+from batcore_jax import compile_function, rules, tracing
+from batcore_jax.lowering import Lowered
 from batcore_jax.rules import RULES, python
 from batcore_jax.rules import special as special_rules
 from batcore_jax.rules.families import FAMILIES
@@ -91,13 +93,14 @@ def test_agrees_at_more_points_and_fully_optimised(case):
 
 
 DECLINED = {
-    **{
-        f"integrate.{call}": "adaptive integration"
-        for call in (
-            "quad(np.exp, 0, a)", "dblquad(np.add, 0, a, 0, 1)", "quad_vec(np.exp, 0, a)",
-            "odeint(np.add, a, X)", "solve_ivp(np.add, (0, 1), [a])",
-        )
-    },
+    "integrate.dblquad(np.add, 0, a, 0, 1)": "adaptive integration",
+    "integrate.quad_vec(np.exp, 0, a)": "adaptive integration",
+    "integrate.quad(np.exp, 0, a, weight='cos', wvar=1)": "weight=",
+    "integrate.odeint(np.add, a, X, full_output=True)": "full_output=",
+    "integrate.solve_ivp(np.add, (0, 1), [a], events=np.add)": "events=",
+    "integrate.solve_ivp(np.add, (0, 1), [a]).y[0, 1]": "give t_eval",
+    "np.sum(integrate.solve_ivp(np.add, (0, 1), [a]).y)": "give t_eval",
+    "integrate.solve_ivp(np.add, (0, 1), [1j * a]).y[0, -1]": "complex numbers",
     "ndimage.gaussian_filter1d(n, 1)": "of integers",
     "stats.poisson.ppf(0.5, a)": "this method",
     "special.loggamma(z)": "complex numbers",
@@ -140,8 +143,10 @@ def test_every_rule_has_a_case(monkeypatch):
     for key, (function, always) in list(RULES.items()):
         monkeypatch.setitem(RULES, key, (functools.partial(noting, key, function), always))
     # Tracing is enough to see which rules a case reaches.
-    monkeypatch.setattr(tracing, "lower", lambda result, dim: (None, 0))
+    monkeypatch.setattr(tracing, "lower", lambda result, dim: Lowered(None, 0, False))
     for case in [*WRITTEN, *DECLINED, *(text for text in CASES if text.startswith("math."))]:
         with contextlib.suppress(CompileError) if case in DECLINED else contextlib.nullcontext():
             compile_case(case)
+    for function in STYLES.values():
+        compile_function(function, {"a": (), "b": ()}, {})
     assert not unused

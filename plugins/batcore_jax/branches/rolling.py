@@ -1,6 +1,6 @@
 """Rewrites each loop that may end on a parameter as a function for one turn, which `solvers.repeating` calls.
 
-A turn gives a code that says how it ended. What follows from that, a `return` or the loop's `else`, comes after the loop.
+A turn gives a code that says how it ended. What follows from that, a `return` or an `else`, comes after the loop.
 """
 
 import ast

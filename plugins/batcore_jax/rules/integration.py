@@ -89,7 +89,8 @@ def odeint(
         (times[0], times[-1]),
         np.atleast_1d(asarray(y0)),
         True,
-        *(_ODEINT_TOLERANCE if x is None else x for x in (rtol, atol)),
+        _ODEINT_TOLERANCE if rtol is None else rtol,
+        _ODEINT_TOLERANCE if atol is None else atol,
         hmax or np.inf,
     )
     Outcome(states := solve(times))
@@ -164,7 +165,7 @@ class _Solution:
         return getattr(self, name)
 
     def __getattr__(self, name: str) -> Any:
-        refuse(_STEPS if name.startswith("_") else f"the {name} of solve_ivp cannot be compiled")
+        refuse(f"the {name} of solve_ivp cannot be compiled")
 
 
 class _LastStep:
@@ -180,6 +181,9 @@ class _LastStep:
         if not isinstance(index[-1], int) or index[-1] != -1:
             refuse(_STEPS)
         return self._column[index]
+
+    def __len__(self) -> int:
+        return len(self._column) if self._column.ndim > 1 else refuse(_STEPS)
 
     def __iter__(self) -> Any:
         return map(_LastStep, self._column) if self._column.ndim > 1 else refuse(_STEPS)

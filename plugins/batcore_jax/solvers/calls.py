@@ -5,6 +5,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from batcore_jax import dispatch, record
@@ -94,4 +95,4 @@ class Outcome:
     def succeeded(self) -> Any:
         failures = current().failures
         failures[:] = [event for event in failures if event is not self._failed]
-        return ~Proxy(self._failed)
+        return Proxy(record.logical(jnp.logical_not, self._failed))

@@ -91,7 +91,9 @@ def _rule(values: Any) -> tuple[Any, Any, Any]:
     return jnp.sum(WEIGHTS * values), abs(jnp.sum(DIFFERENCES * fixed)), jnp.sum(WEIGHTS * abs(fixed))
 
 
-def _cross(integrand: Callable[[Any], Any], absolute: Any, relative: Any, most_rules: int, a: Any, b: Any) -> Any:
+def _cross(
+    integrand: Callable[[Any], Any], absolute: Any, relative: Any, most_rules: int, a: Any, b: Any
+) -> Any:
     """What `_rule` gives, summed over the intervals; NaN if there would be too many."""
     to_a, to_b = (jnp.where(jnp.isinf(end), jnp.sign(end), 0) for end in (a, b))
     is_empty, is_finite = a == b, (to_a == 0) & (to_b == 0)
