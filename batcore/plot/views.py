@@ -50,7 +50,9 @@ def omitted(result: Result, names: object, shown: Sequence[str]) -> str:
 
 
 def best_of(result: Result) -> dict[str, float]:
-    """Return the global mode by label, each value on its quantity's line."""
+    """Return the global mode by label, each value on its quantity's line. A meaningless one is left out."""
+    if any(finding.code == "no_maximum" for finding in result.findings):
+        return {}
     return {label: on_line(result[label], value) for label, value in mode_by_label(result).items()}
 
 

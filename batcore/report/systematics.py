@@ -1,6 +1,7 @@
 """The part of a report that ranks the systematics, for a model that looks like a measurement with some."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from batcore import plot
 from batcore.errors import InputError
@@ -9,7 +10,8 @@ from batcore.model.priors.flat import is_flat
 from batcore.model.priors.mapped import map_of
 from batcore.plot import ranking, sizes
 from batcore.report.document import Gallery, Picture
-from batcore.results.display import Block, blocks_of
+from batcore.results.display import Block, Table, blocks_of
+from batcore.results.folding import MOST_IN_FULL
 from batcore.results.result import Result
 
 
@@ -26,8 +28,18 @@ def ranking_of(result: Result) -> tuple[list[Block], list[Gallery]]:
                     caption, lambda fig: plot.impacts(result, name, fig=fig), size, is_wide=True
                 )
                 remark = "Each bar is the shift when that parameter moves by its posterior rms."
-                return blocks_of(found), [Gallery("Impacts", remark, [picture])]
+                return [_shortened(block) for block in blocks_of(found)], [
+                    Gallery("Impacts", remark, [picture])
+                ]
     return [], []
+
+
+def _shortened(block: Block) -> Block:
+    if not isinstance(block, Table) or len(block.rows) <= MOST_IN_FULL:
+        return block
+    return replace(
+        block, rows=block.rows[:MOST_IN_FULL], title=f"The largest {MOST_IN_FULL} of {len(block.rows):,}"
+    )
 
 
 def _leaves_free(prior: Prior) -> bool:

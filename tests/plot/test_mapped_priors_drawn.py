@@ -1,9 +1,12 @@
 """Plots and reports of periodic, discrete and joint parameters."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import batcore as bat
+from batcore.results.findings import note
 from exact_results import exact, mixed
 
 
@@ -41,6 +44,13 @@ def test_the_prior_is_drawn_as_its_marginal(result):
         x, y = bat.plot.prior_posterior(source, label).lines[-1].get_data()
         place += 2 * np.pi * (x[0] > place)
         assert np.interp(place, x, y) == pytest.approx(density, rel=0.12)
+
+
+def test_a_mode_that_means_nothing_is_not_marked():
+    result = exact("hierarchy")
+    flagged = dataclasses.replace(result, findings=(note("no_maximum", "It has no maximum."),))
+    legends = [bat.plot.marginal(source, "mu").get_legend().get_texts() for source in (result, flagged)]
+    assert ["global mode" in [text.get_text() for text in texts] for texts in legends] == [True, False]
 
 
 @pytest.mark.slow

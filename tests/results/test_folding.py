@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import batcore as bat
+from batcore.report.systematics import ranking_of
 from batcore.stats.diagnostics import array_stats, r_hat
+from exact_results import result_of
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +59,15 @@ def test_plots_show_what_is_not_folded_and_a_whole_vector(result):
     assert ax.lines[0].get_ydata() == pytest.approx(np.arange(80), abs=5 * 1.25 / 800**0.5)
     heights = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert (heights.min(), heights.max()) == pytest.approx((-1, 80), abs=5 * 1.5 / 1600**0.5)
+
+
+def test_a_report_lists_only_the_largest_impacts():
+    model = bat.Model(lambda s, pulls: 0 * s, {"s": (-9, 9), "pulls": bat.Normal(0, 1, size=60)})
+    draws = np.random.default_rng(1).normal(size=(2, 200, 61))
+    blocks, _ = ranking_of(result_of(model, s=draws[..., 0], pulls=draws[..., 1:]))
+    assert [len(block.rows) for block in blocks if getattr(block, "title", "") == "The largest 50 of 60"] == [
+        50
+    ]
 
 
 @pytest.mark.parametrize("digits", [0, 12])
