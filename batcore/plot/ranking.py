@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 20
+_VISIBLE = 0.03  # Of half the axis.
 
 
 def impacts(
@@ -33,6 +34,7 @@ def impacts(
     """Draw the parameters that move one quantity most: their pulls and constraints, beside their impacts.
 
     The figures are those of `Result.impacts`. A parameter that has no pull shows its mean and rms instead.
+    Hatching covers the impacts that Monte Carlo noise alone could make.
 
     Parameters
     ----------
@@ -62,7 +64,7 @@ def impacts(
         ax.axvline(0, color=style.GREY, linewidth=0.7)
         ax.tick_params("y", length=0)
     _draw_pulls(left, result, shown)
-    _draw_impacts(right, shown)
+    _draw_impacts(right, shown, found.noise)
     names = [style.label_of(entry.name, labels, sizes.LONGEST_RANKED, 1) for entry in shown]
     left.set_yticks(range(len(shown)), names, size="small")
     left.set_ylim(len(shown) - 0.5, -0.5)
@@ -97,7 +99,7 @@ def _draw_pulls(ax: Axes, result: Result, shown: Sequence[Impact]) -> None:
     style.scientific(ax.xaxis, ticks=5)
 
 
-def _draw_impacts(ax: Axes, shown: Sequence[Impact]) -> None:
+def _draw_impacts(ax: Axes, shown: Sequence[Impact], noise: float) -> None:
     shifts = np.array([entry.impact for entry in shown])
     entries: list[tuple[Any, str]] = [
         (
@@ -106,7 +108,26 @@ def _draw_impacts(ax: Axes, shown: Sequence[Impact]) -> None:
         )
         for sign, mark, colour in ((1, "+", style.BLUE), (-1, "-", style.FILL))
     ]
-    reach = 1.15 * abs(shifts[0]) or 1.0
+    reach = 1.15 * max(abs(shifts[0]), noise) or 1.0
+    if noise > _VISIBLE * reach:
+        veil: dict[str, Any] = {
+            "facecolor": (1, 1, 1, 0.5),
+            "edgecolor": style.GREY,
+            "hatch": "///",
+            "linewidth": 0,
+            "zorder": 3,
+        }
+        entries.append((ax.axvspan(-noise, noise, **veil), "MC noise"))
     ax.set_xlim(-reach, reach)
     style.scientific(ax.xaxis, ticks=5)
-    style.add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0.1)
+    style.add_legend(
+        ax,
+        entries,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        columnspacing=0.8,
+        handlelength=1.0,
+        handletextpad=0.4,
+        borderaxespad=0.1,
+    )

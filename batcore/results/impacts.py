@@ -26,6 +26,8 @@ from batcore.stats.types import Array
 
 # Enough to know an error to an eighth, and few enough that each of a converged run outlasts its autocorrelation.
 _STRETCHES = 32
+# Noise that reaches this share of the largest impact upsets the top of the ranking.
+_NOTABLE_NOISE = 0.25
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Impacts(Answer):
         The two parts of that variance. The quantity's own prior counts among the priors.
     from_priors_error, from_data_error
         Their Monte Carlo errors.
+    noise
+        Monte Carlo noise alone seldom makes any of the impacts larger than this.
     problems, notes
         The run's problems, and what limits these figures.
 
@@ -81,6 +85,7 @@ class Impacts(Answer):
     from_data: float
     from_priors_error: float
     from_data_error: float
+    noise: float
     problems: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -175,18 +180,25 @@ def impacts_of(result: Record, name: str) -> Impacts:
         error = _jackknife(impacts[:, at], inflation)[1]
         entries.append(Impact(label, float(scale * impacts[0, at]), scale * error, pull, constraint, share))
     prior_part, prior_error = _jackknife(from_priors, inflation)
+    entries = sorted((entry for entry in entries if entry.name != name), key=lambda entry: -abs(entry.impact))
+    # The largest of n Gaussian errors passes this about one time in twenty.
+    noise = float(np.median([entry.error for entry in entries])) * math.sqrt(4 + 2 * math.log(len(entries)))
+    notes = _notes(result, name, [label for label in labels if label not in parts])
+    if noise > _NOTABLE_NOISE * abs(entries[0].impact):
+        notes += (
+            f"Impacts below {format_value(noise, noise)} may be Monte Carlo noise. More draws lower that.",
+        )
     return Impacts(
         name,
-        tuple(
-            sorted((entry for entry in entries if entry.name != name), key=lambda entry: -abs(entry.impact))
-        ),
+        tuple(entries),
         variance=scale**2,
         from_priors=scale**2 * prior_part,
         from_data=scale**2 * (1 - prior_part),
         from_priors_error=scale**2 * prior_error,
         from_data_error=scale**2 * _jackknife(variance - from_priors, inflation)[1],
+        noise=noise,
         problems=result.problems,
-        notes=_notes(result, name, [label for label in labels if label not in parts]),
+        notes=notes,
     )
 
 

@@ -55,6 +55,7 @@ def test_many_idle_parameters_add_no_variance_and_the_errors_are_right():
     found = with_draws({"mu": (-1, 1), "theta": bat.Normal(0, 1, size=300)}, draws).impacts("mu")
     # Without the correction, noise would make 0.3 of the variance.
     assert abs(found.from_priors) < 4 * found.from_priors_error < 0.25 * found.variance
+    assert 0.6 * found.noise < abs(found[0].impact) < 1.1 * found.noise and "noise" in " ".join(found.notes)
     assert np.std([entry.impact / entry.error for entry in found]) == pytest.approx(1, abs=0.2)
     assert [abs(entry.impact) for entry in found] == sorted(
         (abs(entry.impact) for entry in found), reverse=True
@@ -93,7 +94,7 @@ def test_a_prior_that_the_data_leave_alone_has_no_pull_whatever_its_shape():
     for name in ("gamma", "cut", "scipy", "child"):
         assert (found[name].pull, found[name].constraint) == pytest.approx((0, 1), abs=0.05)
     assert found["cauchy"].pull is found["log"].pull is found["child"].share is None
-    assert "'child'" in found.notes[-1]
+    assert "'child'" in " ".join(found.notes)
 
 
 def test_bad_names_are_refused(result):
