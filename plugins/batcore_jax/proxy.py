@@ -10,7 +10,7 @@ import numpy as np
 
 from batcore_jax import record
 from batcore_jax.graph import Node
-from batcore_jax.storage import Storage, require_fresh
+from batcore_jax.storage import Storage, clock, require_fresh
 from batcore_jax.trace import current, raise_genuine, refuse
 
 _OPERATORS: dict[str, np.ufunc] = {
@@ -187,11 +187,11 @@ class Array(Proxy):
 class Selection(Proxy):
     """`x[mask]` for a mask that depends on the parameters: all of `x`, with the mask kept beside it."""
 
-    __slots__ = ("mask",)
+    __slots__ = ("created", "mask")
 
     def __init__(self, value: Any, mask: Node) -> None:
         super().__init__(value)
-        self.mask = mask
+        self.mask, self.created = mask, next(clock)
 
     def read(self) -> Any:
         refuse("it uses an array whose length depends on the parameters; np.where keeps the length fixed")
@@ -279,7 +279,8 @@ def _in_place(ufunc: np.ufunc) -> Callable[..., Any]:
 
 def _replacing(ufunc: np.ufunc) -> Callable[..., Any]:
     def replace(self: Proxy, other: Any) -> Proxy:
-        if current().journal is not None:
+        journal = current().journal
+        if journal is not None and not (isinstance(self, Selection) and self.created > journal.began):
             refuse("it changes a selection or a column in place under a condition")
         result = _call(ufunc, self, other)
         self._value = result.unmasked() if isinstance(result, Selection) else result.read()

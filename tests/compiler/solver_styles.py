@@ -236,6 +236,15 @@ def loop_that_breaks(a, b):
     return b * x.sum() + (turns > 70)
 
 
+def loop_with_a_mask(a, b):
+    anomaly, is_open = b * M, np.ones(len(M), bool)
+    while is_open.any():
+        step = (anomaly - a / 2 * np.sin(anomaly) - b * M) / (1 - a / 2 * np.cos(anomaly))
+        anomaly[is_open] -= step[is_open]
+        is_open = np.abs(step) > 1e-12
+    return anomaly.sum()
+
+
 def loop_of_a_series(a, b):
     total, term, n = 0, 1, 0
     while True:

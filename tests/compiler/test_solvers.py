@@ -44,8 +44,10 @@ def test_values_and_gradients(name):
     function, fast = STYLES[name], compiled(STYLES[name])
     values, gradients = fast.gradients(POINTS)
     np.testing.assert_allclose(values, tightly(function, POINTS), rtol=2e-6, atol=1e-6)
+    # A longer step would land on another of many roots.
+    step = 1e-8 if "many" in name else 1e-4
     slopes = [
-        (tightly(function, POINTS + h) - tightly(function, POINTS - h)) / 2e-4 for h in 1e-4 * np.eye(2)
+        (tightly(function, POINTS + h) - tightly(function, POINTS - h)) / (2 * step) for h in step * np.eye(2)
     ]
     np.testing.assert_allclose(gradients, np.transpose(slopes), rtol=1e-3, atol=1e-4)
     assert fast.gradients(POINTS[3:4])[0] == values[3]
@@ -114,10 +116,9 @@ def test_a_loose_tolerance_is_a_note_and_moves_nothing(rtol, codes):
 
 @pytest.mark.slow
 def test_running_out_of_steps_matters_only_where_there_is_mass(monkeypatch):
-    monkeypatch.setitem(equations.MOST_STEPS, False, 400)
-    result = bat.sample(
-        bat.Model(lambda rate: oscillator(rate), {"rate": (1, 30)}), backend="mixture", seed=1
-    )
+    monkeypatch.setitem(equations.MOST_STEPS, False, 300)
+    assert np.isnan(compile_function(lambda rate: oscillator(rate), {"rate": ()}, {}).values([[7.0]]))
+    result = bat.sample(bat.Model(lambda rate: oscillator(rate), {"rate": (1, 9)}), backend="mixture", seed=1)
     assert result.info["compiled"] and result.converged and "nan" not in [f.code for f in result.findings]
     monkeypatch.setitem(equations.MOST_STEPS, False, 60)
     with pytest.warns(CompileWarning, match="nan when compiled"):

@@ -33,7 +33,7 @@ STEPS_WORTH_SWITCHING = 3000
 FEW_EQUATIONS = 24
 # Measured on small systems: the calls of the body in a solve, and the operations that the method adds to each call,
 # in all and for each equation. A method for stiff equations is taken to need its implicit stage half of the time.
-TYPICAL_CALLS, OVERHEAD, OVERHEAD_OF_EQUATION, STIFF_FACTOR = 800, 100, 20, 10
+TYPICAL_CALLS, OVERHEAD, OVERHEAD_OF_EQUATION, STIFF_FACTOR = 800, 100, 20, 5
 
 
 class _State(NamedTuple):

@@ -19,8 +19,10 @@ from jax.custom_derivatives import SymbolicZero
 Stage = Callable[..., Any]
 GAVE_UP = np.inf
 """What a stage returns to hand its problem on. NaN is a failure that the next stage would not mend."""
-# XLA leaves these to libraries, which a single kernel cannot call.
-_LIBRARY_CALLS = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution|cholesky|triangular_solve)")
+# XLA leaves these to libraries, which a single kernel cannot call. Nor can it scatter to repeated places.
+_LIBRARY_CALLS = re.compile(
+    r"stablehlo\.(custom_call|sort|fft|convolution|cholesky|triangular_solve)|unique_indices = false"
+)
 _TESTED_VERSIONS = ("0.10.",)
 _HASTILY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
