@@ -1,5 +1,6 @@
 """The verb `evidence`."""
 
+import dataclasses
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from batcore.audit.checks import likelihood_findings
+from batcore.audit.judged_run import Job
 from batcore.audit.missed_mass import missed_mass
 from batcore.audit.nan import nan_findings
+from batcore.auto import is_auto
 from batcore.errors import ConvergenceWarning, InputError, warn
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.plugin.contract import Integral
 from batcore.plugin.posterior import Posterior
+from batcore.plugin.registry import Backend
 from batcore.plugin.screening import prepare
 from batcore.plugin.target import Target
 from batcore.results.evidence import Evidence
@@ -55,8 +59,8 @@ def evidence(
     model
         The model, whose priors must be proper.
     backend
-        The integrator: "importance", "mixture", "mean", "cubature", "vegas", "dynesty", "laplace", "bridge" or a
-        plugin's.
+        "auto", which picks a method; or one integrator: "importance", "mixture", "bridge", "mean", "cubature",
+        "vegas", "dynesty", "laplace" or a plugin's.
     result
         Posterior draws of this model, which help an integrator that can use them. "bridge" needs them.
     search_evaluations, seed, workers, executor, options, **backend_options
@@ -87,35 +91,56 @@ def evidence(
         # A draw shows the screening where the posterior is, should that be too small a region to find.
         posterior = prepare(model, pool, None if points is None else points[-1:])
         posterior.search_budget = budget
-        takes_draws = points is not None and "points" in integrator.keywords
-        draws = {"points": posterior.coordinates.from_user(points)} if takes_draws else {}  # type: ignore[arg-type]
-
-        def integrate() -> Integral:
-            with blaming(integrator):
-                return checked_integral(
-                    integrator, integrator.function(Target(posterior), stream(seed), **draws, **options)
-                )
-
-        integral = until_agreed(
-            posterior, integrate, lambda _: np.reshape(posterior.recent_best, (-1, posterior.dim))
-        )
-        more = [
-            *(found.sentence for found in nan_findings(posterior, posterior.evaluations) if found.is_problem),
-            *(found.sentence for found in likelihood_findings(posterior, _best_point(posterior))),
-        ]
-        if result is not None and integrator.gives_way:
-            more += _faults_of_draws(posterior, result)
-        if not integral.problems and not more:
-            more = missed_mass(posterior, stream(seed, RESAMPLING_AND_CHECKS), integral)
-        info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
-        answer = as_evidence(posterior, integral, seed, info, more)
+        if is_auto(integrator):
+            answer = integrator.function(
+                Job(model, posterior, seed, None, None, True, began), result, **options
+            )
+            faults = _faults_of_draws(posterior, result) if result and result.converged else []
+            info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
+            info["engine"] = answer.info.get("backend")
+            answer = dataclasses.replace(answer, problems=(*answer.problems, *faults), info=info)
+        else:
+            answer = _integrated(integrator, options, posterior, result, seed, began)
     if not answer.converged:
-        other = "importance" if backend == "mixture" else "mixture"
+        other = "dynesty" if is_auto(integrator) else "auto"
         warn(
             f"The evidence has not converged. {' '.join(answer.problems)} Try backend={other!r}.",
             ConvergenceWarning,
         )
     return answer
+
+
+def _integrated(
+    integrator: Backend,
+    options: Mapping[str, Any],
+    posterior: Posterior,
+    result: Result | None,
+    seed: int,
+    began: float,
+) -> Evidence:
+    draws = {}
+    if result is not None and "points" in integrator.keywords:
+        draws["points"] = posterior.coordinates.from_user(posterior_points(posterior.model, result))
+
+    def integrate() -> Integral:
+        with blaming(integrator):
+            return checked_integral(
+                integrator, integrator.function(Target(posterior), stream(seed), **draws, **options)
+            )
+
+    integral = until_agreed(
+        posterior, integrate, lambda _: np.reshape(posterior.recent_best, (-1, posterior.dim))
+    )
+    more = [
+        *(found.sentence for found in nan_findings(posterior, posterior.evaluations) if found.is_problem),
+        *(found.sentence for found in likelihood_findings(posterior, _best_point(posterior))),
+    ]
+    if result is not None and integrator.gives_way:
+        more += _faults_of_draws(posterior, result)
+    if not integral.problems and not more:
+        more = missed_mass(posterior, stream(seed, RESAMPLING_AND_CHECKS), integral)
+    info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
+    return as_evidence(posterior, integral, seed, info, more)
 
 
 def _faults_of_draws(posterior: Posterior, result: Result) -> list[str]:

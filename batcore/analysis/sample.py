@@ -1,33 +1,25 @@
 """The verb `sample`."""
 
 import contextlib
-import dataclasses
 import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from batcore import auto
 from batcore.audit.advice import advice
-from batcore.audit.checks import audit
-from batcore.audit.finished import FinishedRun
+from batcore.audit.judged_run import Job, judged_run
 from batcore.errors import ConvergenceWarning, warn
 from batcore.model.model import Model, parameters_of, require_model
-from batcore.plugin.contract import Draws
-from batcore.plugin.posterior import Posterior, SharedSearch
+from batcore.plugin.posterior import SharedSearch
 from batcore.plugin.screening import prepare
-from batcore.results.display import plain
-from batcore.results.findings import Finding
 from batcore.results.result import Result
-from batcore.run.assembly import as_result, equally_weighted, in_user_parameters
 from batcore.run.calling import find_backend, import_libraries, search_budget
 from batcore.run.checkpoint import Checkpoint
-from batcore.run.driver import run_sampler
 from batcore.run.given_starts import chains_in, start_points
-from batcore.run.normalising import analytic_evidence, as_evidence
 from batcore.run.pool import open_pool
-from batcore.run.record import run_info
 from batcore.run.request import Request
-from batcore.run.seeds import RESAMPLING_AND_CHECKS, STARTS, resolve_seed, stream
+from batcore.run.seeds import STARTS, resolve_seed, stream
 
 
 def sample(
@@ -59,7 +51,8 @@ def sample(
     model
         The model.
     backend
-        The sampler: "metropolis", "mixture", "emcee", "numpyro", "pymc", "dynesty" or a plugin's.
+        "auto", which picks an engine and the length of the run; or one sampler: "metropolis", "mixture", "nuts",
+        "emcee", "numpyro", "pymc", "dynesty" or a plugin's.
     chains, draws
         The number of independent chains, and of draws in each after tuning. The defaults are the backend's.
     thin
@@ -138,47 +131,8 @@ def sample(
         )
         posterior.search_budget = budget
         posterior.shared_search = _search or posterior.shared_search
-        run = run_sampler(request, posterior, seed, starts, saved, began)
-        rng, evaluations = stream(seed, RESAMPLING_AND_CHECKS), posterior.evaluations
-        even, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
-        result = as_result(*_as_reported(even, run.draws, posterior), ess_limit, posterior.parameters)
-        finished = FinishedRun(posterior, run, even, result, rng, search_modes, evaluations)
-        result = dataclasses.replace(_answer(finished, audit(finished), request, seed, began), model=model)
+        job = Job(model, posterior, seed, starts, saved, search_modes, began)
+        result = auto.sample(request, job) if auto.is_auto(sampler) else judged_run(request, job)
     if not result.converged:
-        warn(
-            f"The run has not converged. {' '.join(result.problems)} {advice(result, len(finished.peaks))}",
-            ConvergenceWarning,
-        )
+        warn(f"The run has not converged. {' '.join(result.problems)} {advice(result)}", ConvergenceWarning)
     return result
-
-
-def _as_reported(even: Draws, originals: Draws, posterior: Posterior) -> tuple[Draws, Draws]:
-    reported = in_user_parameters(even, posterior.coordinates)
-    return reported, reported if originals is even else in_user_parameters(originals, posterior.coordinates)
-
-
-def _answer(
-    finished: FinishedRun, findings: tuple[Finding, ...], request: Request, seed: int, began: float
-) -> Result:
-    """The result with its verdict, its polished mode, its evidence and the record of its run."""
-    posterior, draws, run = finished.posterior, finished.draws, finished.run
-    model, parameters = posterior.model, posterior.parameters
-    mode = parameters.layout.named(posterior.coordinates.to_user(finished.mode))
-    info = run_info(request.sampler, posterior, seed, request.settings, 0.0)
-    evidence = analytic_evidence(model)
-    if evidence is None and draws.evidence is not None and not posterior.priors.improper:
-        problems = [found.sentence for found in findings if found.is_problem and found.code != "far_tail"]
-        evidence = as_evidence(
-            posterior, draws.evidence, seed, {"backend": info["backend"], "seed": seed}, problems
-        )
-    chains, length, _ = draws.points.shape
-    info |= {"chains": chains, "draws": length, "thin": request.thin}
-    info |= {"stopped": run.stopped, "incomplete": False, "start": plain(run.start)}
-    return dataclasses.replace(
-        finished.result,
-        mode={**mode, **parameters.derived(mode), **model.fixed},
-        findings=findings,
-        evidence=evidence,
-        name=model.name,
-        info={**plain(draws.info), **info, "seconds": time.perf_counter() - began},
-    )

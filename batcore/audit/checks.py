@@ -5,6 +5,7 @@ from collections.abc import Callable
 from batcore.audit import (
     beyond_prior,
     chains,
+    cut_off,
     engine,
     far_tails,
     integrals,
@@ -18,8 +19,8 @@ from batcore.audit import (
     wrong_sign,
 )
 from batcore.audit.finished import FinishedRun
-from batcore.plugin.posterior import Posterior
-from batcore.results.findings import Finding
+from batcore.plugin.posterior import BudgetSpent, Posterior
+from batcore.results.findings import Finding, distinct, note
 from batcore.stats.types import Array
 
 # In this order: the later ones spend evaluations, and may use what the earlier ones found.
@@ -27,6 +28,7 @@ CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
     chains.check,
     engine.check,
     missed_modes.check,
+    cut_off.check,
     far_tails.check,
     nan.check,
     integrals.check,
@@ -42,8 +44,12 @@ CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
 
 def audit(finished: FinishedRun) -> tuple[Finding, ...]:
     for check in CHECKS:
-        finished.findings += check(finished)
-    return tuple(finished.findings)
+        try:
+            finished.findings += check(finished)
+        except BudgetSpent:
+            text = "The evaluations ran out before all checks were made, such as that for missed modes."
+            finished.findings.append(note("not_searched", text))
+    return distinct(finished.findings)
 
 
 def likelihood_findings(posterior: Posterior, best: Array) -> list[Finding]:

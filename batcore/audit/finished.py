@@ -1,12 +1,13 @@
 """What the checks look at."""
 
+import contextlib
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from batcore.plugin.contract import Draws
-from batcore.plugin.posterior import Posterior
+from batcore.plugin.posterior import BudgetSpent, Posterior
 from batcore.plugin.toolkit.climbing import Climber
 from batcore.results.findings import Finding
 from batcore.results.result import Result
@@ -26,6 +27,8 @@ class FinishedRun:
         Whether the user lets the checks spend evaluations on looking for what the chains missed.
     evaluations
         How many had been made when the checks began.
+    visited
+        Points that earlier runs on this posterior reached.
     peaks
         The peaks that a check has found, as points.
     findings
@@ -39,6 +42,7 @@ class FinishedRun:
     rng: np.random.Generator
     wants_search: bool
     evaluations: int
+    visited: tuple[Array, ...] = ()
     peaks: list[Array] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
 
@@ -66,8 +70,7 @@ class FinishedRun:
             values[is_possible] -= coordinates.log_jacobian(points[is_possible])
             return np.where(values < np.inf, values, -np.inf)
 
-        return (
-            best
-            if self.is_cut_short
-            else Climber(posterior).highest_point(np.array([best, *self.peaks]), in_user_parameters)[0]
-        )
+        if not self.is_cut_short:
+            with contextlib.suppress(BudgetSpent):
+                return Climber(posterior).highest_point(np.array([best, *self.peaks]), in_user_parameters)[0]
+        return best

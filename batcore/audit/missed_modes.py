@@ -60,13 +60,17 @@ def check(finished: FinishedRun) -> list[Finding]:
     flat = points.reshape(-1, posterior.dim)
     visited = np.concatenate(
         [
-            best[None],
+            [best, *finished.visited],
             flat[rng.integers(len(flat), size=posterior.affordable(4 * CLIMBED_DRAWS, CLIMBED_DRAWS))],
         ]
     )
-    survey = search(posterior, rng, also_from=visited)
+    shared = posterior.shared_search
+    is_repeat = shared.is_enough and bool(shared.peaks)
+    if is_repeat:
+        visited = np.concatenate([visited, space.to_points(np.array([peak.center for peak in shared.peaks]))])
+    survey = search(posterior, rng, 1 if is_repeat else None, visited, is_local=is_repeat)
     finished.peaks = list(space.to_points(np.array([peak.center for peak in survey.peaks])))
-    findings = [note("short_search", survey.doubt)] if survey.doubt else []
+    findings = [note("short_search", survey.doubt)] if survey.doubt and not is_repeat else []
     if z.shape[1] < 8:
         return findings
     with posterior.exploring():

@@ -3,13 +3,14 @@
 import collections
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from batcore.errors import ModelError
+from batcore.errors import BatError, ModelError
 from batcore.model.black_box import Forgiven
 from batcore.model.coordinates import Coordinates
 from batcore.model.model import Model
@@ -21,8 +22,14 @@ from batcore.stats.types import Array
 
 # A likelihood of up to this many operations takes about a microsecond.
 CHEAP_OPERATIONS = 4000
+# One that takes over this many times as long is costly, and so is any black box.
+COSTLY = 20
 # The best point of a batch is remembered if the batch is larger than this, so not a single chain's step.
 LARGE_BATCH = 32
+
+
+class BudgetSpent(BatError):
+    """A batch would have taken the evaluations beyond `Posterior.limit`, and was not evaluated."""
 
 
 @dataclass(frozen=True)
@@ -39,11 +46,17 @@ class Screened:
 
 @dataclass
 class SharedSearch:
-    """Whether an engine may use the search for peaks that all share, whether it asked to, and what it got."""
+    """Whether an engine may use the search for peaks that all share, whether it asked to, and what it got.
+
+    `is_made` says that the core has searched already, so that the next engine to ask gets those peaks.
+    `is_enough` says that the check for missed modes is to go by them, and climb only from the draws.
+    """
 
     is_allowed: bool = True
     was_asked: bool = False
     peaks: Sequence[Any] = ()
+    is_made: bool = False
+    is_enough: bool = False
 
 
 class Posterior:
@@ -63,10 +76,13 @@ class Posterior:
         The best points of the last few batches: where an integrator, which returns no draws, has been.
     search_budget
         The evaluations that the user allows each search for peaks, if not the default.
+    limit
+        The evaluations that the user allows in all.
     """
 
     screened: Screened
     search_budget: int | None = None
+    limit: float = math.inf
 
     def __init__(self, model: Model, coordinates: Coordinates, pool: Pool | None, has_data: bool = True):
         self.model, self.parameters, self.coordinates = model, coordinates.parameters, coordinates
@@ -93,6 +109,11 @@ class Posterior:
     @property
     def is_compiled(self) -> bool:
         return all(term.compiled is not None for term in self.terms)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether evaluations, and not compiling or an engine's own work, take most of a run's time."""
+        return self.affordable(COSTLY, 0) == 0
 
     @property
     def has_gradient(self) -> bool:
@@ -123,6 +144,7 @@ class Posterior:
         allowed = np.where(self.priors.contains(points), 0.0, -np.inf)
         rows = np.isfinite(self._add_terms(points, allowed, [self.joint] if self.joint else []))
         points = points[rows]
+        self.require_room(len(points))
         for term in self.terms:
             found = term.gradients(points)
             if found is None and term is self.likelihood and self.user_gradient:
@@ -142,6 +164,10 @@ class Posterior:
             return self._add_terms(shifted, allowed, [term])
 
         return numerical_gradient(function, points, steps, self.priors.lower, self.priors.upper)
+
+    def require_room(self, evaluations: int) -> None:
+        if self.evaluations + evaluations > self.limit:
+            raise BudgetSpent("The evaluations ran out before there were any draws. Allow more.")
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> Array:
         return self.priors.draw(rng, n)
@@ -179,6 +205,7 @@ class Posterior:
             asked = points[rows]
             if not len(asked):
                 break
+            self.require_room(len(asked))
             values = term.values(asked, self._forgive)
             self.evaluations += len(asked) if term is self.terms[-1] else 0
             if not (sound := values < np.inf).all():

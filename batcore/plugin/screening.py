@@ -88,7 +88,7 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
                 if not require_steady(term.box, points[rows]):
                     untested.append(term)
                 _compile(posterior, term, points[rows])
-            if term.compiled is None and term is posterior.likelihood:
+            if term is posterior.likelihood and (term.compiled is None or posterior.is_costly):
                 kept = len(given) + max(FIRST_DRAWS[False], tried // 2)
                 values[rows[kept:]] = -np.inf
                 size, rows = min(size, kept), rows[:kept]

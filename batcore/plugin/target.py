@@ -182,7 +182,9 @@ class Target:
         """
         shared = self._posterior.shared_search
         shared.was_asked = True
-        shared.peaks = search(self._posterior, rng, starts, also_from).peaks if shared.is_allowed else []
+        if not shared.is_made:
+            shared.peaks = search(self._posterior, rng, starts, also_from).peaks if shared.is_allowed else []
+        shared.is_made = False
         return list(shared.peaks)
 
     def affordable(self, if_cheap: int, if_black_box: int) -> int:

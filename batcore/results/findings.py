@@ -85,6 +85,10 @@ CODES = {
         "The share of the draws in a mode is not that mode's share of the posterior.",
         "Use a backend that weighs separate modes, such as mixture or dynesty.",
     ),
+    "cut_off": Code(
+        "The draws end abruptly where the posterior does not, as along a thin curved ridge.",
+        "Try another backend, or fit parameters that are less strongly correlated.",
+    ),
     "short_search": Code(
         "The search for peaks reached its best value only once.",
         "Raise search_evaluations, narrow the priors or give a start.",
@@ -139,6 +143,11 @@ CODES = {
     "incomplete": Code(
         "The draws are those of an unfinished checkpoint.", "Call sample again with that checkpoint."
     ),
+    "other_attempt": Code("Auto tried another engine too, which did not give the draws.", "Nothing."),
+    "contradiction": Code(
+        "Another engine that auto tried found more of the posterior in some region.",
+        "Look at that region, and compare longer runs of the two engines with cross_validate.",
+    ),
     "reweighted": Code(
         "The draws were reweighted to other priors.", "Sample again with them if the errors are too large."
     ),
@@ -147,6 +156,20 @@ CODES = {
     ),
     "stored": Code("A sentence that was saved without a code.", "Do what the sentence says."),
 }
+
+# The problems that another sampler, or a longer run, may not have. The others lie in the model.
+SAMPLERS_FAULTS = {
+    "too_short",
+    "stuck",
+    "r_hat",
+    "ess",
+    "tail_ess",
+    "untuned",
+    "engine",
+    "cut_off",
+    "far_tail",
+}
+SAMPLERS_FAULTS |= (MODE_FAULTS := {"missed_mode", "misweighed_mode"})
 
 
 def problem(code: str, sentence: str, *quantities: str) -> Finding:

@@ -23,7 +23,7 @@ from batcore.run.assembly import in_user_parameters
 from batcore.run.collection import Collection, join, per_draw, with_arrays
 from batcore.run.interrupts import Interrupts
 from batcore.run.record import versions
-from batcore.run.request import Request
+from batcore.run.request import Attempt, Request
 from batcore.stats.types import Array
 
 SECONDS_BETWEEN_SAVES = 0.5
@@ -41,7 +41,7 @@ class Checkpoint:
 
         if "state" not in request.sampler.keywords:
             raise BackendError(f"{request.sampler} cannot resume, so it cannot use a checkpoint.")
-        self._file, self._request = CheckpointFile(path), request
+        self._file = CheckpointFile(path)
         self.path = self._file.path
         if not self.path.parent.is_dir():
             raise CheckpointError(f"The folder {self.path.parent} of the checkpoint does not exist.")
@@ -82,6 +82,12 @@ class Checkpoint:
         header = next(self._file.records(), None)
         return header.get("learnt") if header else None
 
+    @property
+    def attempt(self) -> Attempt | None:
+        """What `auto` chose, which holds even if this release would choose otherwise."""
+        header = next(self._file.records(), None)
+        return Attempt(**header["attempt"]) if header and "attempt" in header else None
+
     def in_stored_form(self, model: Model) -> Model:
         """A run that began as a black box goes on as one, even if this release could compile its model."""
         header = next(self._file.records(), None)
@@ -93,6 +99,7 @@ class Checkpoint:
 
     def resume(
         self,
+        request: Request,
         posterior: Posterior,
         seed: int,
         start: Array | None,
@@ -101,18 +108,19 @@ class Checkpoint:
     ) -> Mapping[str, Any] | None:
         """Fill the collection and set `rng` from the file, and return the sampler's state; None for a new file."""
         self._posterior, self._evaluations_before = posterior, posterior.evaluations
-        run, records = identity.describe_run(self._request, posterior, seed, start), self._file.records()
+        run, records = identity.describe_run(request, posterior, seed, start), self._file.records()
         header = next(records, None)
         if header is None:
             points = np.concatenate([posterior.screened.best[None], posterior.screened.points[: PROBES - 1]])
             model = identity.describe_model(posterior.model)
-            libraries = versions(*self._request.sampler.engine)
+            libraries = versions(*request.sampler.engine)
             self._file.append(
                 {
                     "model": model,
                     "run": run,
                     "probe": identity.probe(posterior, points),
                     "versions": libraries,
+                    **({"attempt": dataclasses.asdict(request.attempt)} if request.attempt else {}),
                     **({"learnt": posterior.coordinates.learnt} if posterior.coordinates.is_mapped else {}),
                 },
                 version_for(model["priors"]),
@@ -120,7 +128,7 @@ class Checkpoint:
             return None
         self._refuse(
             identity.model_change(header["model"], posterior.model)
-            or identity.run_change(header["run"], run, self._request)
+            or identity.run_change(header["run"], run, request)
             or identity.likelihood_change(header["probe"], posterior)
         )
         last = replay(records, collection)

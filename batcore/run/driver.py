@@ -10,7 +10,8 @@ import numpy as np
 
 from batcore.errors import BackendError, CompileError
 from batcore.plugin.contract import Draws
-from batcore.plugin.posterior import Posterior
+from batcore.plugin.posterior import BudgetSpent, Posterior
+from batcore.plugin.stand_ins import ProperTarget
 from batcore.plugin.target import Target
 from batcore.plugin.verification import agrees_with_user
 from batcore.results.findings import Finding, note
@@ -28,12 +29,13 @@ from batcore.stats.types import Array
 
 # How often a sampler that cannot be stopped from outside is run again for `ess`: each run is up to four times longer.
 MOST_REPEATS = 6
-_END = object()
+# Of a budget of evaluations. The rest is for the checks.
+SHARE_FOR_DRAWS = 0.85
 
 
 @dataclass
 class Run:
-    """`stopped` is "ess", "max_time" or "callback", or None if the sampler ran to its end."""
+    """`stopped` is "ess", "max_time", "evaluations" or "callback", or None if the sampler ran to its end."""
 
     draws: Draws
     evaluations: int
@@ -109,9 +111,14 @@ def _run_once(
         "start": start if start is None else posterior.coordinates.from_user(start),
     }
     if checkpoint:
-        given["state"] = checkpoint.resume(posterior, seed, start, rng, collection)
+        given["state"] = checkpoint.resume(request, posterior, seed, start, rng, collection)
     keywords = {name: value for name, value in given.items() if value is not None} | request.options
-    goal = EssGoal(request.ess, posterior.coordinates) if request.ess and request.yields else None
+    goal = (
+        EssGoal(request.ess, posterior.coordinates, request.attempt)
+        if request.ess and request.yields
+        else None
+    )
+    allowed = before + SHARE_FOR_DRAWS * (posterior.limit - before)
     stopped = "ess" if goal and goal.is_over(collection) else None
     total = None if goal else draws or request.sampler.keywords.get("draws")
     with contextlib.ExitStack() as stack:
@@ -121,7 +128,17 @@ def _run_once(
         blocks = stack.enter_context(contextlib.closing(_blocks(request, posterior, rng, keywords)))
         if checkpoint:
             stack.enter_context(checkpoint.saving_on_exit())
-        while not stopped and (raw := next(blocks, _END)) is not _END:
+        while not stopped:
+            spent = posterior.evaluations
+            try:
+                raw = next(blocks)
+            except StopIteration:
+                break
+            except BudgetSpent:
+                if not collection.has_draws:
+                    raise
+                stopped = "evaluations"
+                break
             chains = request.chains if collection.latest is None else len(collection.latest.points)
             block = checked_block(request.sampler, posterior, raw, chains)
             room = None if draws is None or block.weights is not None else draws - collection.made
@@ -139,12 +156,14 @@ def _run_once(
                 stopped = "ess"
             elif request.max_time and time.perf_counter() - began > request.max_time and collection.has_draws:
                 stopped = "max_time"
+            elif collection.made and 2 * posterior.evaluations - spent > allowed:
+                stopped = "evaluations"
     if not collection.has_draws:
         raise BackendError(f"{request.sampler} gave no draws.")
     length = min(goal.due, draws or goal.due) if goal and stopped == "ess" else draws
     notes = (
         [note("stopped_early", f"The run was stopped early, by {stopped}.")]
-        if stopped in ("max_time", "callback")
+        if stopped in ("max_time", "evaluations", "callback")
         else []
     )
     return Run(collection.finish(length), posterior.evaluations - before, start, stopped, notes)
@@ -154,7 +173,9 @@ def _blocks(
     request: Request, posterior: Posterior, rng: np.random.Generator, keywords: dict[str, Any]
 ) -> Generator[Any, None, None]:
     with blaming(request.sampler):
-        answer = request.sampler.function(Target(posterior), rng, **keywords)
+        stand_ins = request.attempt.stand_ins if request.attempt else None
+        target = ProperTarget(posterior, stand_ins) if stand_ins else Target(posterior)
+        answer = request.sampler.function(target, rng, **keywords)
         yield from answer if isinstance(answer, Iterator) else [answer]
 
 

@@ -14,18 +14,41 @@ from batcore.plugin.registry import Backend
 OPEN_ENDED_BYTES = 2 * 2**30
 
 
+@dataclass(frozen=True)
+class Attempt:
+    """How `auto` runs one engine. A checkpoint stores these fields, so their names must stay.
+
+    Attributes
+    ----------
+    reason
+        Why the engine was chosen, as the end of a sentence.
+    least, patience
+        In draws of each chain: the shortest run, and the length at which one that goes badly is given up.
+    stand_ins
+        The centres and widths of the densities that take the place of `Flat` priors.
+    """
+
+    engine: str
+    reason: str
+    options: Mapping[str, Any]
+    least: int
+    patience: int
+    stand_ins: Mapping[str, Any] | None = None
+
+
 @dataclass
 class Request:
     sampler: Backend
     options: dict[str, Any]
     dim: int
-    chains: int | None
-    draws: int | None
-    thin: int
-    ess: float | None
-    max_time: float | None
-    callback: Callable[[Mapping[str, Any]], Any] | None
-    progress: bool | None
+    chains: int | None = None
+    draws: int | None = None
+    thin: int = 1
+    ess: float | None = None
+    max_time: float | None = None
+    callback: Callable[[Mapping[str, Any]], Any] | None = None
+    progress: bool | None = None
+    attempt: Attempt | None = None
 
     def __post_init__(self) -> None:
         for name in ("chains", "draws"):

@@ -13,18 +13,22 @@ import numpy as np
 from batcore.model.coordinates import Coordinates
 from batcore.run.assembly import chains_ess
 from batcore.run.collection import Collection
+from batcore.run.request import Attempt
 from batcore.stats.diagnostics import bulk_ess
 from batcore.stats.types import Array
 
 # If this many times the draws have not doubled the ESS, the chains are stuck and more will not help.
 FUTILE_GROWTH = 50
+# An attempt with fewer effective draws than this when its patience ends is given up: another engine is the better
+# hope. Later the bar rises, but more slowly than the ESS of chains that mix.
+PROMISING_ESS = 150
 
 
 class EssGoal:
     """Looks at the ESS after numbers of draws that follow from the draws alone, so a seed fixes where it stops."""
 
-    def __init__(self, ess: float, coordinates: Coordinates):
-        self.ess, self._coordinates = ess, coordinates
+    def __init__(self, ess: float, coordinates: Coordinates, attempt: Attempt | None = None):
+        self.ess, self._coordinates, self._attempt = ess, coordinates, attempt
         self.due = 0
         self._mark = (0, 0.0)
 
@@ -37,13 +41,14 @@ class EssGoal:
             # Resampling leaves half of the weights' ESS, or more.
             return bool(chains_ess(weights) >= 2 * self.ess * collection.thin)
         chains, _, dim = collection.parts[0]["points"].shape
-        self.due = self.due or max(math.ceil(self.ess / chains), 200) * collection.thin
+        least = self._attempt.least if self._attempt else 200
+        self.due = self.due or max(math.ceil(self.ess / chains), least) * collection.thin
         while collection.made >= self.due:
             columns: Any = (collection.column(index, self.due) for index in range(dim))
             if self._coordinates.is_mapped:
                 columns = np.moveaxis(self._coordinates.to_user(np.stack(list(columns), axis=2)), 2, 0)
             found = worst_ess(columns)
-            if found >= self.ess:
+            if self._ends(found, collection):
                 return True
             if found >= 2 * self._mark[1] + 1e-9 or not self._mark[0]:
                 self._mark = (self.due, found)
@@ -51,6 +56,15 @@ class EssGoal:
                 return True
             self.due = next_length(self.due, found, self.ess)
         return False
+
+    def _ends(self, found: float, collection: Collection) -> bool:
+        if self._attempt is None:
+            return found >= self.ess
+        spent = self.due / collection.thin / self._attempt.patience
+        if found < self.ess:
+            return spent >= 1 and found < PROMISING_ESS * math.sqrt(spent)
+        # An engine's doubts may be those of a short run, so they are given until the patience ends.
+        return spent >= 1 or not (collection.latest and collection.latest.doubts)
 
 
 def worst_ess(columns: Iterable[Array]) -> float:

@@ -52,6 +52,7 @@ def sample(
     particles: int | None = None,
     components: int = 32,
     local_moves: bool | None = None,
+    tempering: bool = True,
 ) -> Iterator[Draws]:
     """Tempering, then independence chains from a fitted mixture: fast, weighs separate modes, and gives ln Z.
 
@@ -66,11 +67,14 @@ def sample(
         The most components of the mixture.
     local_moves
         Whether the chains also make local moves. By default they do if the mixture fits badly.
+    tempering
+        False skips it if a Gaussian on the one peak that the search found fits well. That saves most evaluations.
     """
     if local_moves not in (None, True, False):
         raise InputError(f"local_moves must be True, False or None, but is {local_moves!r}.")
     run: Run = from_plain(Run, state or {})
     learner, learnt = _learner(target, rng, run.learnt, particles, components, start), run.learnt
+    learner.tempers = tempering
     space = target.standard_normal
     while learnt.stage != "done":
         learner.step()
@@ -79,7 +83,8 @@ def sample(
         values = shown.log_likelihood + target.log_prior(points)
         yield Draws(points[:, None], log_posterior=values[:, None], state=to_plain(run), warmup=True)
 
-    mixture, is_local = learnt.mixture, learnt.fits_badly if local_moves is None else local_moves
+    is_local = learnt.fits_badly if local_moves is None else local_moves
+    mixture = learnt.mixture if is_local else learnt.proposal(target)
     walkers = WALKERS[target.is_compiled] if is_local else 1
     if run.chains is None:
         firsts = learnt.cloud[rng.integers(len(learnt.cloud.z), size=chains * walkers)]
@@ -104,7 +109,8 @@ def sample(
             evidence=run.sums.integral(),
             info={
                 "acceptance": run.accepted / run.made,
-                "components": len(mixture.shares),
+                "components": len(learnt.mixture.shares),
+                "ridges": len(learnt.ridges.each) if learnt.ridges else 0,
                 "local_moves": is_local,
             },
             problems=learnt.problems,
@@ -137,7 +143,7 @@ def integrate(
     while learnt.stage != "done":
         learner.step()
     for done in range(0, evaluations, batch := 400_000 // max(target.dim, 5)):
-        sums.add(weighted_draws(target, rng, learnt.mixture, min(batch, evaluations - done))[1])
+        sums.add(weighted_draws(target, rng, learnt.proposal(target), min(batch, evaluations - done))[1])
     integral = sums.integral()
     return replace(integral, problems=[*integral.problems, *learnt.problems])
 

@@ -9,7 +9,7 @@ counts, and the thresholds here are practical choices that decide only how good 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from batcore.plugin import (
     with_prior,
 )
 from batcore_mixture.moves import FIRST_STEP, GRADIENT_DIM, Particles, evaluate, local_move, uses_gradient
+from batcore_mixture.ridges import RidgeProposal, Ridges, learn_ridges
 from batcore_mixture.tempering import Tempering, fit_distinct
 
 FEWEST_FITS, MOST_FITS = 2, 5
@@ -49,11 +50,13 @@ LEAST_GAIN = 1.1
 FEWEST_FOR_STARTS = 100
 # Above this many parameters tempering is slow and finds few modes, so it is skipped if the peaks fit well.
 TEMPERED_DIM = 20
+# Above this many, a ridge's polynomials would need too many terms.
+MOST_RIDGE_DIM = 16
 
 NO_MIXTURE = StudentMixture(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
 NO_PARTICLES = Particles(np.empty((0, 0)), np.empty(0))
 
-Stage = Literal["search", "begin", "temper", "pool", "refine", "done"]
+Stage = Literal["search", "begin", "temper", "pool", "refine", "straighten", "done"]
 
 
 class Round(TypedDict):
@@ -78,6 +81,11 @@ class Learnt:
     fitted: list[Particles] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
     memory: dict[str, Array] = field(default_factory=dict)  # That of `improve_mixture`.
+    ridges: Ridges | None = None
+
+    def proposal(self, target: Target) -> Any:
+        """What the main run draws from: the mixture, or something with its `draw` and `log_density`."""
+        return RidgeProposal(target, self.ridges, self.mixture) if self.ridges else self.mixture
 
 
 @dataclass
@@ -90,6 +98,7 @@ class Learner:
     particles: int
     components: int
     start: Array | None
+    tempers: bool = True
 
     def step(self) -> None:
         self.learnt.stage = STAGES[self.learnt.stage](self)
@@ -99,13 +108,15 @@ class Learner:
         heavy = [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE_LOG_MASS]
         self.learnt.peaks = mixture_around(self.target, heavy)
         self.learnt.cloud = evaluate(self.target, self.learnt.peaks.centers)
-        if self.target.dim > TEMPERED_DIM:
+        is_spared = not self.tempers and len(heavy) == 1
+        if self.target.dim > TEMPERED_DIM or is_spared:
             mixture = with_prior(self.learnt.peaks)
             z, log_weights, sums = self._draw(mixture, self.particles)
             if sums.efficiency > POOR_EFFICIENCY:
                 self._keep_cloud(z, log_weights, mixture)
                 self.learnt.mixture = mixture
-                return "refine"
+                fits = sums.efficiency > self._good_efficiency and not proposal_is_thin(log_weights)
+                return "done" if is_spared and fits else "refine"
         return "begin"
 
     def begin_fit(self) -> Stage:
@@ -152,6 +163,23 @@ class Learner:
     def refine(self) -> Stage:
         return self._improve(*self._draw(self.learnt.mixture))
 
+    def straighten(self) -> Stage:
+        """A mixture that fits badly may lie along thin curved ridges. Its own draws show if they hold all the mass."""
+        learnt = self.learnt
+        learnt.ridges = learn_ridges(self.target, self.rng, learnt.peaks, 3 * min(self.particles, 2000))
+        if learnt.ridges:
+            z, log_weights, sums = self._draw(proposal := learnt.proposal(self.target))
+            cloud = learnt.cloud
+            is_missed = cloud.log_density() - proposal.log_density(
+                cloud.z
+            ) > sums.integral().log_evidence + np.log(MISSED_WEIGHT)
+            if sums.efficiency > POOR_EFFICIENCY and is_missed.mean() < STRAYED_SHARE:
+                self._keep_cloud(z, log_weights, proposal)
+                learnt.fits_badly = False
+            else:
+                learnt.ridges = None
+        return "done"
+
     def _draw(self, mixture: StudentMixture, size: int | None = None) -> tuple[Array, Array, WeightSums]:
         size = size or max(self.target.affordable(20, 6) * self.particles, 3 * self.target.dim**2)
         (z, log_weights), sums = weighted_draws(self.target, self.rng, mixture, size), WeightSums()
@@ -172,7 +200,7 @@ class Learner:
             self._keep_cloud(z, log_weights, mixture)
         if self._is_finished():
             learnt.fits_badly, learnt.memory = is_thin or sums.efficiency < POOR_EFFICIENCY, {}
-            return "done"
+            return "straighten" if learnt.fits_badly and self.target.dim <= MOST_RIDGE_DIM else "done"
         mixture = improve_mixture(self.rng, mixture, z, log_weights, self.components * 3 // 2, learnt.memory)
         learnt.mixture = StudentMixture.join([mixture, explored], [4, 1]) if explored else mixture
         return "refine"
@@ -182,6 +210,11 @@ class Learner:
         """In few dimensions the mixture's tails reach everywhere, and in very many it has too few components."""
         return self.target.is_compiled and GRADIENT_DIM < self.target.dim <= TEMPERED_DIM
 
+    @property
+    def _good_efficiency(self) -> float:
+        """On a Gaussian, a Student-t proposal can do no better than about 3 / sqrt(dim)."""
+        return min(0.45, 1.8 / self.target.dim**0.5)
+
     def _is_finished(self) -> bool:
         rounds = self.learnt.rounds
         *earlier, latest = efficiencies = [done["efficiency"] for done in rounds]
@@ -190,8 +223,7 @@ class Learner:
             return True
         if any(done["is_thin"] for done in rounds[-2 if self._always_explores else -1 :]):
             return False
-        # On a Gaussian, a Student-t proposal can do no better than about 3 / sqrt(dim).
-        good = min(0.45, 1.8 / np.sqrt(self.target.dim))
+        good = self._good_efficiency
         if latest > good and (self.target.dim > TEMPERED_DIM or (earlier and earlier[-1] > good)):
             return True
         return len(earlier) > 1 and latest < LEAST_GAIN * max(earlier[-2:])
@@ -239,4 +271,5 @@ STAGES: dict[Stage, Callable[[Learner], Stage]] = {
     "temper": Learner.temper,
     "pool": Learner.pool_fits,
     "refine": Learner.refine,
+    "straighten": Learner.straighten,
 }

@@ -17,14 +17,14 @@ from batcore.stats.types import Array
 
 # A climb ends with this much left to gain: a sixteenth of a standard deviation from its top.
 TOLERANCE = 2e-3
-# In more dimensions than this, compiling the gradient costs less than differences do.
+# In more dimensions than this, or for a costly likelihood, compiling the gradient costs less than differences do.
 GRADIENT_ABOVE_DIM = 12
 # In more than this, a gradient is so much cheaper than a Jacobian that BFGS wins.
 MOST_JACOBIAN_DIM = 30
 # The Jacobians of one batch of climbs hold at most this many numbers.
 MOST_NUMBERS = 4_000_000
-# Residuals come from NumPy, one point at a time. That takes as long as this many calls of a cheap compiled likelihood.
-RESIDUALS_COST = 40
+# Residuals come from NumPy, one point at a time. That takes as long as this many compiled calls: cheap, and costly.
+RESIDUALS_COST = 40, 10
 # The best climbs that ran out of steps, as in a thin curved valley, go on for up to this many times as long.
 LONGER = 8
 # In more dimensions than this, updating a whole matrix at each step costs more than the steps that it saves.
@@ -57,7 +57,11 @@ class Climber:
         self._residuals = Residuals(posterior.model, posterior.coordinates)
         self._residuals_term = Term(self._residuals, False, posterior.pool)
         # The user's own budget counts plain calls.
-        self._cost = 1 if posterior.search_budget else posterior.affordable(RESIDUALS_COST, 1)
+        self._cost = (
+            1
+            if posterior.search_budget or not posterior.is_compiled
+            else posterior.affordable(*RESIDUALS_COST)
+        )
         self._is_discrete = posterior.coordinates.is_discrete
         suits = (
             posterior.dim <= MOST_JACOBIAN_DIM or not posterior.has_gradient
@@ -70,8 +74,8 @@ class Climber:
 
     @property
     def prefers_residuals(self) -> bool:
-        """Gauss–Newton takes about a fifth of the calls of BFGS."""
-        return self.has_residuals and self._posterior.affordable(RESIDUALS_COST, 1) <= 5
+        """Gauss–Newton takes about a fifth of the calls of BFGS, but they are never compiled."""
+        return self.has_residuals and not self._posterior.is_compiled
 
     def climb(self, starts: Array, by_residuals: bool) -> Climbs:
         """Climb from each start, and from the best for as long as they need."""
@@ -167,9 +171,7 @@ class Climber:
                 held=held,
                 may_go_on=self._may_go_on,
             )
-        uses_gradient = posterior.has_gradient and (
-            posterior.dim > GRADIENT_ABOVE_DIM or not posterior.is_compiled
-        )
+        uses_gradient = posterior.has_gradient and (posterior.dim > GRADIENT_ABOVE_DIM or posterior.is_costly)
         gradient = space.gradient if uses_gradient else None
         return ascend(
             space.log_density,
@@ -223,6 +225,7 @@ class Climber:
         )
 
     def _terms(self, z: Array) -> Array:
+        self._posterior.require_room(len(z))
         self._posterior.evaluations += len(z)
         self._surcharge += (self._cost - 1) * len(z)
         return self._residuals_term.values(self._posterior.unconstrained.to_points(np.nan_to_num(z)), "all")

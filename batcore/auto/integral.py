@@ -1,0 +1,41 @@
+"""The evidence that goes with the draws of `auto`."""
+
+import contextlib
+from dataclasses import replace
+
+from batcore.audit.judged_run import Job
+from batcore.plugin.contract import Integral
+from batcore.plugin.posterior import BudgetSpent
+from batcore.plugin.registry import registry
+from batcore.plugin.target import Target
+from batcore.results.result import Result
+from batcore.run.calling import checked_integral
+from batcore.run.given_starts import posterior_points
+from batcore.run.normalising import MOST_IMPORTANCE_DIM, as_evidence
+from batcore.run.seeds import EVIDENCE, stream
+
+
+def with_evidence(result: Result, job: Job) -> Result:
+    """The engine's own, if that is sound; else by bridge sampling from the draws; else by importance sampling."""
+    posterior, own = job.posterior, result.evidence
+    if own and not result.converged:
+        # It was made before the engines were compared.
+        own = replace(own, problems=tuple(dict.fromkeys([*own.problems, *result.problems])))
+    is_wanted = result.converged and result.info.get("stopped") not in ("max_time", "callback")
+    if is_wanted and not posterior.priors.improper and not (own and own.converged):
+        names = ["bridge"] * (not posterior.coordinates.is_discrete.any())
+        for name in names + ["importance"] * (posterior.dim <= MOST_IMPORTANCE_DIM):
+            with contextlib.suppress(BudgetSpent):
+                integral = _integral(name, result, job)
+                if not (own and integral.problems):
+                    own = as_evidence(posterior, integral, job.seed, {"backend": name, "seed": job.seed}, [])
+                if not integral.problems:
+                    break
+    return replace(result, evidence=own)
+
+
+def _integral(name: str, result: Result, job: Job) -> Integral:
+    integrator = registry().find("integrator", name, ours=True)
+    points = job.posterior.coordinates.from_user(posterior_points(job.model, result))
+    found = integrator.function(Target(job.posterior), stream(job.seed, EVIDENCE), points=points)
+    return checked_integral(integrator, found)
