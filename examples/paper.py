@@ -116,7 +116,7 @@ def main():
         "file", nargs="?", metavar="FILE", help="a table of x, y and sigma, or of x and counts"
     )
     parser.add_argument("--poisson", action="store_true", help="the data are counts")
-    parser.add_argument("--backend", default="mixture", help="the sampler (default: %(default)s)")
+    parser.add_argument("--backend", default="auto", help="the sampler (default: %(default)s)")
     parser.add_argument(
         "--seed", type=int, default=1, help="for the data and the runs (default: %(default)s)"
     )

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from batcore.analysis.sample import sample
+from batcore.auto import is_auto
 from batcore.errors import BatError, ConvergenceWarning, ModelError, warn
 from batcore.model.black_box import BlackBox
 from batcore.model.joint_prior import weighted_prior_draws
@@ -102,10 +103,11 @@ def calibrate(
     if not model.priors:
         raise ModelError("Every parameter of this model is fixed, so there is nothing to calibrate.")
     sampler, options = find_backend("sampler", backend, options, backend_options, calibrate)
-    plan = _Plan(model, backend, {"chains": chains, "draws": draws, "options": options}, seed)
+    ess = _WANTED_ESS if is_auto(sampler) and draws is None and "draws" not in options else None
+    plan = _Plan(model, backend, {"chains": chains, "draws": draws, "ess": ess, "options": options}, seed)
     trial, *items = enumerate(_truths(model, stream(seed, PRIOR_DRAWS), ensembles + 1))
     with open_pool(workers, executor) as pool, quietly():
-        chooses_draws = draws is None and "draws" in sampler.keywords and "draws" not in options
+        chooses_draws = not (draws or ess) and "draws" in sampler.keywords and "draws" not in options
         outcomes = run_all(pool, _run, _after_trial(plan, trial, chooses_draws), items)
     labels = parameters_of(model).layout.labels
     answer = Calibration(

@@ -28,6 +28,7 @@ from batcore.run.checkpoint import Checkpoint
 from batcore.run.given_starts import posterior_points
 from batcore.run.request import Attempt, Request
 from batcore.run.seeds import CHOICE, seed_of_run, stream
+from batcore.run.stopping import FEWEST_DRAWS
 from batcore.stats.types import Array
 
 # This many effective draws give a mean to 2 % of the standard deviation, and a 95 % limit to 5 %.
@@ -105,6 +106,8 @@ def _try(attempt: Attempt, index: int, request: Request, job: Job) -> _Tried:
             path = f"{job.checkpoint.path}.{index + 1}" if job.checkpoint else None
             saved = stack.enter_context(Checkpoint(path, request)) if path else None
             job = replace(job, seed=seed_of_run(job.seed, index), checkpoint=saved)
+        if request.ess:
+            attempt = replace(attempt, least=FEWEST_DRAWS)
         attempt = (job.checkpoint.attempt if job.checkpoint else None) or attempt
         own = replace(
             request,

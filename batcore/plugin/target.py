@@ -165,7 +165,7 @@ class Target:
         if names := sorted(self._posterior.parameters.layout.integers):
             raise ModelError(
                 f"{purpose} needs continuous parameters, but {', '.join(map(repr, names))} takes whole numbers. "
-                'Use backend="mixture" or "metropolis".'
+                'Use backend="auto", "mixture" or "metropolis".'
             )
 
     def local_scales(self, point: Array) -> Array:

@@ -144,7 +144,7 @@ class Term:
             raise CompileError(f"The {self.box.role} cannot be compiled: {error}") from error
         warn(
             f"The {self.box.role} runs as a black box, which is slower, because it cannot be compiled: {error}\n"
-            'Model(..., compile=False) skips the attempt and this warning. If calls are slow, backend="mixture" '
+            'Model(..., compile=False) skips the attempt and this warning. If calls are slow, backend="auto" '
             "samples with far fewer than the default, and workers= shares them out.",
             CompileWarning,
         )

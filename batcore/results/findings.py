@@ -55,11 +55,11 @@ CODES = {
         "The chains never moved in a parameter.",
         "Check that the likelihood is finite around the start, or try another backend.",
     ),
-    "r_hat": Code("The chains, or their halves, disagree.", "Ask for more draws, or try another backend."),
-    "ess": Code("There are few effective draws.", "Ask for more draws, or try another backend."),
+    "r_hat": Code("The chains, or their halves, disagree.", "Ask for more draws, or use auto."),
+    "ess": Code("There are few effective draws.", "Ask for more draws, or use auto."),
     "tail_ess": Code(
         "A tail was visited seldom, which spoils the limits and outer quantiles.",
-        "Ask for more draws, or try another backend.",
+        "Ask for more draws, or use auto.",
     ),
     "heavy_tail": Code(
         "A few far draws set the mean and rms, and the variance may not exist.",
@@ -79,11 +79,11 @@ CODES = {
     ),
     "missed_mode": Code(
         "No chain visited a mode that holds an appreciable share of the posterior.",
-        "Use a backend that weighs separate modes, such as mixture or dynesty.",
+        "Use auto, or a backend that weighs separate modes: mixture or dynesty.",
     ),
     "misweighed_mode": Code(
         "The share of the draws in a mode is not that mode's share of the posterior.",
-        "Use a backend that weighs separate modes, such as mixture or dynesty.",
+        "Use auto, or a backend that weighs separate modes: mixture or dynesty.",
     ),
     "cut_off": Code(
         "The draws end abruptly where the posterior does not, as along a thin curved ridge.",

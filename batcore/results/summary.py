@@ -1,7 +1,7 @@
 """The paper's standard output."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from batcore.results.record import Record, correlation_of, mode_by_label, shape_
 from batcore.stats.rounding import format_value
 
 WIDEST_MATRIX = 12
+SLOW_SECONDS = 60
 LISTED_CORRELATIONS = 15
 
 
@@ -110,7 +111,18 @@ def verdict_lines(result: Record) -> list[str]:
         verdict,
         *(f"Problem: {text}" for text in result.problems),
         *(f"Note: {text}" for text in result.notes),
+        *_about_engine(result.info),
     ]
+
+
+def _about_engine(info: Mapping[str, Any]) -> list[str]:
+    """No finding, since those do not depend on the clock."""
+    if info.get("backend") == "auto":
+        return [f"The engine is {info['engine']}, because {info['reason']}."] if "reason" in info else []
+    is_slow = (
+        "backend" in info and info["backend"] != "surrogate" and (info.get("seconds") or 0) > SLOW_SECONDS
+    )
+    return [f'The run took {info["seconds"]:,.0f} s. backend="auto" is often much faster.'] if is_slow else []
 
 
 def correlation_table(names: Sequence[str], matrix: Any) -> Table:

@@ -19,6 +19,8 @@ from batcore.stats.types import Array
 
 # If this many times the draws have not doubled the ESS, the chains are stuck and more will not help.
 FUTILE_GROWTH = 50
+# Of each chain, before the first look.
+FEWEST_DRAWS = 200
 # An attempt with fewer effective draws than this when its patience ends is given up: another engine is the better
 # hope. Later the bar rises, but more slowly than the ESS of chains that mix.
 PROMISING_ESS = 150
@@ -41,7 +43,7 @@ class EssGoal:
             # Resampling leaves half of the weights' ESS, or more.
             return bool(chains_ess(weights) >= 2 * self.ess * collection.thin)
         chains, _, dim = collection.parts[0]["points"].shape
-        least = self._attempt.least if self._attempt else 200
+        least = self._attempt.least if self._attempt else FEWEST_DRAWS
         self.due = self.due or max(math.ceil(self.ess / chains), least) * collection.thin
         while collection.made >= self.due:
             columns: Any = (collection.column(index, self.due) for index in range(dim))

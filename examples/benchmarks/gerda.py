@@ -63,7 +63,7 @@ def model(folder=FOLDER):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=FOLDER, help="holds GERDA's four JSON files")
-    parser.add_argument("--backend", default="nuts")
+    parser.add_argument("--backend", default="auto")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     if not arguments.folder.is_dir():

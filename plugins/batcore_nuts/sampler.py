@@ -74,7 +74,7 @@ def nuts(
     if target.compiled is None:
         raise CompileError(
             '"nuts" needs a model that compiles, and a part of this one is a black box. '
-            'With compile=True the model says why. "mixture" and "metropolis" take black boxes.'
+            'With compile=True the model says why. "auto" takes black boxes.'
         )
     refits = _refits(warmup)
     with ThreadPoolExecutor(chains) as threads:

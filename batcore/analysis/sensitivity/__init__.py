@@ -12,6 +12,7 @@ from batcore.analysis.evidence import evidence
 from batcore.analysis.sample import sample
 from batcore.analysis.sensitivity.defaults import Ratio, default_ratios
 from batcore.analysis.sensitivity.shifts import Reweighter, shifts_between
+from batcore.auto import is_auto
 from batcore.errors import ConvergenceWarning, InputError, UnknownNameError, suggest, warn
 from batcore.model.joint_prior import weighted_prior_draws
 from batcore.model.model import Model, parameters_of, require_model
@@ -156,7 +157,9 @@ class _Study:
         settings, parameters = self._settings(), parameters_of(changed)
         # Chains seldom pass between separate modes. Unless told otherwise, use the sampler that weighs them.
         may_switch = (
-            self._backend is None and settings["backend"] != "mixture" and not parameters.priors.improper
+            self._backend is None
+            and settings["backend"] not in ("mixture", "auto")
+            and not parameters.priors.improper
         )
         if opened:
             settings = {"backend": "mixture"} if may_switch else settings
@@ -188,7 +191,7 @@ class _Study:
             return {"backend": self._backend or "metropolis"}
         sampler, _ = find_backend("sampler", info["backend"], None, {})
         settings = {"backend": info["backend"]}
-        if "draws" in sampler.keywords:
+        if "draws" in sampler.keywords and not is_auto(sampler):
             settings |= {"draws": info["draws"] * info["thin"], "thin": info["thin"]}
         return settings
 

@@ -83,7 +83,7 @@ class Flat(Prior):
     """The improper prior of density 1, on the whole line or from one end.
 
     Markov chains start from `start=`, or else between −10 and 10, or within 20 of the one end.
-    Evidences, nested sampling and `mixture` need proper priors, and refuse this one.
+    Evidences, nested sampling and `mixture` need proper priors, and refuse this one. "auto" takes it.
 
     Examples
     --------
