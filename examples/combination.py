@@ -34,7 +34,7 @@ priors = {
     "decays": (0, 2000),
     "noise": (0, 50),
 }
-result = bat.sample(bat.Model(first + second + published, priors, name="combination"), "nuts", seed=1)
+result = bat.sample(bat.Model(first + second + published, priors, name="combination"), "auto", seed=1)
 print(result)
 
 weights = errors**-2

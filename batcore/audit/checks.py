@@ -14,6 +14,7 @@ from batcore.audit import (
     no_logarithm,
     no_maximum,
     noise,
+    runaway,
     skipped_nan,
     solver_tolerance,
     wrong_sign,
@@ -27,6 +28,7 @@ from batcore.stats.types import Array
 CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
     chains.check,
     engine.check,
+    runaway.check,
     missed_modes.check,
     cut_off.check,
     far_tails.check,

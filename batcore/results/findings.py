@@ -85,6 +85,9 @@ CODES = {
         "The share of the draws in a mode is not that mode's share of the posterior.",
         "Use auto, or a backend that weighs separate modes: mixture or dynesty.",
     ),
+    "runaway": Code(
+        "The draws of a parameter with a Flat prior run off to infinity.", "Give it a proper prior."
+    ),
     "cut_off": Code(
         "The draws end abruptly where the posterior does not, as along a thin curved ridge.",
         "Try another backend, or fit parameters that are less strongly correlated.",

@@ -81,14 +81,14 @@ def _run_to_goal(
     run = _run_once(request, posterior, seed, start, checkpoint, began, request.asked_draws)
     if request.ess is None:
         return run
-    found = _worst_ess(request, in_user_parameters(run.draws, posterior.coordinates))
+    found = _worst_ess(request, run.draws, posterior)
     # A sampler that cannot be stopped from outside is run again, for longer.
     for _ in range(MOST_REPEATS if not request.yields and request.draws is None else 0):
         if found >= request.ess:
             break
         length = next_length(run.draws.points.shape[1] * request.thin, found, 1.1 * request.ess)
         run = _run_once(request, posterior, seed, start, checkpoint, began, length)
-        found = _worst_ess(request, in_user_parameters(run.draws, posterior.coordinates))
+        found = _worst_ess(request, run.draws, posterior)
     if found < request.ess:
         text = f"The ESS reached is {found:,.0f}, short of the {request.ess:,.0f} that was asked for."
         run.findings.append(note("ess_goal", text))
@@ -179,6 +179,7 @@ def _blocks(
         yield from answer if isinstance(answer, Iterator) else [answer]
 
 
-def _worst_ess(request: Request, draws: Draws) -> float:
+def _worst_ess(request: Request, draws: Draws, posterior: Posterior) -> float:
+    draws = in_user_parameters(draws, posterior.coordinates)
     draws, limit = equally_weighted(draws, request.draws, request.thin, np.random.default_rng(0))
-    return min(limit, worst_ess(np.moveaxis(draws.points, 2, 0)))
+    return min(limit, worst_ess(np.moveaxis(draws.points, 2, 0), posterior.parameters.periods))

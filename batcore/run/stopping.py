@@ -14,6 +14,7 @@ from batcore.model.coordinates import Coordinates
 from batcore.run.assembly import chains_ess
 from batcore.run.collection import Collection
 from batcore.run.request import Attempt
+from batcore.stats.circle import best_cut, wrapped
 from batcore.stats.diagnostics import bulk_ess
 from batcore.stats.types import Array
 
@@ -49,7 +50,7 @@ class EssGoal:
             columns: Any = (collection.column(index, self.due) for index in range(dim))
             if self._coordinates.is_mapped:
                 columns = np.moveaxis(self._coordinates.to_user(np.stack(list(columns), axis=2)), 2, 0)
-            found = worst_ess(columns)
+            found = worst_ess(columns, self._coordinates.parameters.periods)
             if self._ends(found, collection):
                 return True
             if found >= 2 * self._mark[1] + 1e-9 or not self._mark[0]:
@@ -69,16 +70,15 @@ class EssGoal:
         return spent >= 1 or not (collection.latest and collection.latest.doubts)
 
 
-def worst_ess(columns: Iterable[Array]) -> float:
-    """A whole number that the data leave one value is constant, and has no ESS to wait for."""
-    return min(
-        (
-            float(np.nan_to_num(bulk_ess(chains)))
-            for chains in columns
-            if np.ptp(chains) or chains.flat[0] % 1
-        ),
-        default=0.0,
-    )
+def worst_ess(columns: Iterable[Array], periods: Array) -> float:
+    """A circle is cut away from its draws. A whole number that the data leave one value has no ESS to wait for."""
+    sizes, size = [], 0
+    for chains, period in zip(columns, periods, strict=True):
+        size = chains.size
+        if np.ptp(chains) or chains.flat[0] % 1:
+            opened = wrapped(chains, best_cut(chains, period), period) if period else chains
+            sizes.append(float(np.nan_to_num(bulk_ess(opened))))
+    return min(sizes, default=size)
 
 
 def next_length(draws: int, found: float, wanted: float) -> int:

@@ -16,19 +16,19 @@ from batcore.plugin import Array, StudentMixture, Target, weights_ess
 
 # The polynomials have the largest terms of a Taylor series: those of the widest axes, to the highest powers.
 TERMS = 80
-# In that series an axis counts as no wider than this share of its parameters' sizes, so that the terms fall.
+# In that series, each further power of the widest axis makes a term smaller by this factor.
 WIDEST = 0.3
 # A term is kept if it adds this many of its errors to the fit of the larger ones. So no noise is extrapolated.
 SIGNIFICANCE = 4.0
-MOST_ROUNDS, COMPONENTS, WIDENING, STRETCH = 16, 3, 1.1, 3.0
+MOST_ROUNDS, COMPONENTS, WIDENING, STRETCH = 40, 3, 1.1, 3.0
 # The polynomials are learnt on the posterior to this power, so that they hold far into its tails.
 POWER = 0.4
-# A ridge is learnt once its weights have had this efficiency twice running.
-GOOD_EFFICIENCY = 0.25
+# A ridge is learnt once its weights have had this efficiency twice running, and has stopped growing.
+GOOD_EFFICIENCY, LEAST_GROWTH = 0.25, 1.05
 # Uneven weights are flattened until this many count, or a fifth of them.
 FITTED_POINTS = 600
-# One whose weights are still below this efficiency after half of the rounds is no ridge, and is given up.
-HOPELESS_EFFICIENCY = 0.05
+# One whose weights are still below this efficiency after so many rounds is no ridge, and is given up.
+HOPELESS_EFFICIENCY, PATIENT_ROUNDS = 0.05, 8
 MOST_RIDGES = 8
 # A peak lies on a ridge if its weight is below this many times the mean. One with under this share of the mass is left.
 COVERED_WEIGHT, LEAST_SHARE = 100.0, 1e-3
@@ -53,9 +53,8 @@ class Ridge:
         """From a Gaussian in `target.standard_normal`. A ridge is smoother in the user's parameters."""
         below, center, above = target.standard_normal.to_points(center + np.array([[-1e-5], [0], [1e-5]]))
         root = ((above - below) / 2e-5)[:, None] * root
-        units = np.maximum(np.minimum(np.abs(center), target.scale), np.linalg.norm(root, axis=1))
-        directions, widths, _ = np.linalg.svd(root / units[:, None])
-        falls = np.minimum(widths, WIDEST)
+        directions, widths, _ = np.linalg.svd(root / target.scale[:, None])
+        falls = WIDEST * widths / widths[0]
         terms: list[tuple[int, int]] = []
         waiting = [(-1.0, -1, -1)]
         while waiting and len(terms) < TERMS:
@@ -64,8 +63,20 @@ class Ridge:
                 heapq.heappush(waiting, (size * falls[axis], len(terms), axis))
             terms.append((earlier, last))
         unit = StudentMixture(np.ones(1), np.zeros((1, target.dim)), np.eye(target.dim)[None])
-        axes = units[:, None] * directions * widths
+        axes = target.scale[:, None] * directions * widths
         return cls(center, axes, np.array(terms), np.zeros((len(terms), target.dim)), unit)
+
+    @property
+    def length(self) -> float:
+        """About the standard deviation along the widest axis."""
+        shares, centers = self.straight.shares, self.straight.centers[:, 0]
+        return (
+            float(
+                shares
+                @ ((centers - shares @ centers) ** 2 + np.square(self.straight.roots[:, 0]).sum(axis=1))
+            )
+            ** 0.5
+        )
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         u, products = self.straight.draw(rng, n).T.copy(), np.ones((len(self.terms), n))
@@ -87,7 +98,7 @@ class Ridge:
             allowed = np.flatnonzero(self.terms[:, 1] < axis)
             basis, values = np.linalg.qr(roots[:, None] * products[:, allowed]).Q, roots * u[:, axis]
             gains = basis.T @ values
-            errors = np.linalg.norm(basis * (values - basis @ gains)[:, None], axis=0)
+            errors = np.linalg.norm(values - basis @ gains) * np.linalg.norm(basis * roots[:, None], axis=0)
             used = allowed[(np.abs(gains) > SIGNIFICANCE * errors) | (allowed == 0)]
             rows = roots[:, None] * products[:, used]
             lengths = np.linalg.norm(rows, axis=0)
@@ -169,8 +180,10 @@ def _followed(target: Target, rng: np.random.Generator, ridge: Ridge, n: int) ->
     """
     tried: list[Ridge] = []
     points, heights, log_sums, efficiencies = np.empty((0, target.dim)), np.empty(0), np.empty(0), [0.0]
-    while min(efficiencies[-2:]) < GOOD_EFFICIENCY and len(tried) < MOST_ROUNDS:
-        if len(tried) > MOST_ROUNDS // 2 and max(efficiencies) < HOPELESS_EFFICIENCY:
+    while len(tried) < MOST_ROUNDS and (
+        min(efficiencies[-2:]) < GOOD_EFFICIENCY or ridge.length > LEAST_GROWTH * tried[-3:][0].length
+    ):
+        if len(tried) > PATIENT_ROUNDS and max(efficiencies) < HOPELESS_EFFICIENCY:
             return None
         new, tried = ridge.draw(rng, n), [*tried, ridge]
         found = target.log_posterior(new)
