@@ -30,7 +30,7 @@ def peak_sampler(right_share):
 def test_chains_that_agree_on_the_wrong_modes_have_not_converged(offer, share, message, compile):
     offer(biased=peak_sampler(share))
     model = bat.Model(two_peaks, {"x": (-50, 50)}, compile=compile)
-    with pytest.warns(bat.ConvergenceWarning, match=rf'{message}.*backend="mixture"'):
+    with pytest.warns(bat.ConvergenceWarning, match=rf'{message}.*backend="auto"'):
         result = bat.sample(model, "biased", seed=1)
     assert result["x"].r_hat < 1.01 and result.mode["x"] == pytest.approx(20, abs=1e-3)
     assert bat.sample(model, "biased", seed=1, search_modes=False).converged
