@@ -41,7 +41,7 @@ def attempts(
     Parameters
     ----------
     draws
-        By default, as many as give each parameter 2,000 effective draws or more.
+        By default, as many as give each parameter 1,000 effective draws or more.
     evaluations
         The most evaluations of the likelihood, for all engines and checks together.
     """

@@ -31,8 +31,8 @@ from batcore.run.seeds import CHOICE, seed_of_run, stream
 from batcore.run.stopping import FEWEST_DRAWS
 from batcore.stats.types import Array
 
-# This many effective draws give a mean to 2 % of the standard deviation, and a 95 % limit to 5 %.
-ESS = 2000
+# This many effective draws give a mean to 3 % of the standard deviation, and a 95 % limit to 7 %.
+ESS = 1000
 # A run that was given up with less than this share of them is rough, and the next engine is tried.
 ROUGH_SHARE = 0.4
 FEWEST_EVALUATIONS = 1000

@@ -21,7 +21,6 @@ class Case(NamedTuple):
 
     model: bat.Model
     pulls: Callable[[bat.Result], list[float]]
-    keywords: dict | None = None
 
 
 def of_means(means, log_evidence=None):
@@ -118,7 +117,7 @@ def large_data(size=200_000):
     y = np.random.default_rng(7).normal(curve(x, *truth), 1)
     priors = {"a": (-10, 10), "b": (-5, 5), "height": (0, 10), "at": (0, 10), "width": (0.1, 3)}
     means = dict(zip(priors, curve_fit(curve, x, y, truth)[0], strict=True))
-    return Case(bat.Model(bat.GraphFit(curve, x, y, 1.0), priors), of_means(means), {"ess": 1000})
+    return Case(bat.Model(bat.GraphFit(curve, x, y, 1.0), priors), of_means(means))
 
 
 CASES = {
@@ -139,7 +138,7 @@ def measure(case, backend, seeds):
     results = []
     for seed in range(1, seeds + 1):
         began, cpu = time.perf_counter(), time.process_time()
-        result = bat.sample(case.model, backend, seed=seed, progress=False, **case.keywords or {})
+        result = bat.sample(case.model, backend, seed=seed, progress=False)
         results.append((result, time.perf_counter() - began, time.process_time() - cpu))
     runs, seconds, cpu = zip(*results, strict=True)
     engines = "/".join(dict.fromkeys(run.info.get("engine", backend) for run in runs))

@@ -13,8 +13,8 @@ from batcore.plugin import Array, Draws, StudentMixture, Target, WeightSums
 from batcore_mixture.moves import Particles, independence_chain, independent_move, local_move
 
 BLOCK_ELEMENTS = 100_000
-# With four chains, this is about as many evaluations as a round of learning. Fewer would keep a cluster waiting.
-SHORTEST_BLOCK = 512
+# By whether the likelihood is compiled. A black box may be on a cluster, which shorter blocks would keep waiting.
+SHORTEST_BLOCK = {True: 128, False: 512}
 # By whether the likelihood is compiled.
 WALKERS = {True: 32, False: 8}
 STEPS_IN_A_BLOCK = {True: 50, False: 10}
@@ -40,7 +40,8 @@ class IndependenceChains:
     ) -> tuple[Draws, float]:
         """Return a block, and the share of its proposals from the mixture that were accepted."""
         chains = len(self.points)
-        length = target.affordable(max(BLOCK_ELEMENTS // max(target.dim, 5), SHORTEST_BLOCK), SHORTEST_BLOCK)
+        longest = max(BLOCK_ELEMENTS // max(target.dim, 5), SHORTEST_BLOCK[False])
+        length = target.affordable(longest, SHORTEST_BLOCK[target.is_compiled])
         z = mixture.draw(rng, chains * length)
         points = target.standard_normal.to_points(z)
         values = target.log_likelihood(points)

@@ -49,7 +49,7 @@ def test_the_first_engine_suits_the_model(model, engine, reason):
 def test_it_gives_precise_draws_and_the_evidence_and_says_why(size, engine, tmp_path):
     result = bat.sample(many(size), "auto", seed=1)
     assert_matches(result["x[1]"], 0.9, np.sqrt(0.9))
-    assert min(result[name].ess for name in result.names) >= 2000
+    assert min(result[name].ess for name in result.names) >= 1000
     assert_evidence(result.evidence, size * stats.norm.logpdf(1, 0, np.sqrt(10)))
     assert (result.info["backend"], result.info["engine"]) == ("auto", engine)
     result.save(tmp_path / "auto.nc")
