@@ -15,6 +15,7 @@ import math
 import time
 import warnings
 
+import jax
 import numpy as np
 from scipy.integrate import odeint, quad, solve_ivp
 
@@ -122,13 +123,13 @@ def black_box_run(function, priors, target, backend, options):
     """The result, and the seconds that the run takes with the user's function."""
     if options.whole:
         return timed_run(bat.Model(function, priors, compile=False), backend, options)
-    points, answering = [], 0.0
+    points, answering, compiled = [], 0.0, jax.jit(target.compiled.log_likelihood)
 
     def stand_in(**values):
         nonlocal answering
         began = time.perf_counter()
         points.append(values)
-        value = target.log_likelihood(np.array([[values[name] for name in target.names]]))[0]
+        value = float(compiled(np.array([values[name] for name in target.names])))
         answering += time.perf_counter() - began
         return value
 
@@ -181,9 +182,7 @@ def compare(name, options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument(
-        "--backends", nargs="+", default=["mixture"], help="the engines for the compiled model"
-    )
+    parser.add_argument("--backends", nargs="+", default=["auto"], help="the engines for the compiled model")
     parser.add_argument("--black-box", nargs="+", default=["mixture"], help="the engines with compile=False")
     parser.add_argument(
         "--ess", type=int, help="a goal for every run, in place of each engine's default length"
