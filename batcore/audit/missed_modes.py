@@ -15,6 +15,7 @@ import numpy as np
 
 from batcore.audit.finished import FinishedRun
 from batcore.plugin.posterior import Posterior
+from batcore.plugin.toolkit.climbing import is_large
 from batcore.plugin.toolkit.peaks import Peak
 from batcore.plugin.toolkit.search import search
 from batcore.results.findings import Finding, note, problem
@@ -70,7 +71,12 @@ def check(finished: FinishedRun) -> list[Finding]:
         visited = np.concatenate([visited, space.to_points(np.array([peak.center for peak in shared.peaks]))])
     survey = search(posterior, rng, 1 if is_repeat else None, visited, is_local=is_repeat)
     finished.peaks = list(space.to_points(np.array([peak.center for peak in survey.peaks])))
-    findings = [note("short_search", survey.doubt)] if survey.doubt and not is_repeat else []
+    # In many dimensions the climbs are cut short, so that they end at different heights even on one peak.
+    findings = (
+        [note("short_search", survey.doubt)]
+        if survey.doubt and not (is_repeat or is_large(posterior))
+        else []
+    )
     if z.shape[1] < 8:
         return findings
     with posterior.exploring():

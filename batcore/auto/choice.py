@@ -112,7 +112,9 @@ class _Rules:
 
     def nuts(self, reason: str, is_thorough: bool = False) -> Attempt:
         options = {"warmup": 1000, "target_accept": 0.97} if is_thorough else {}
-        return Attempt("nuts", reason, options, 200, 2000 if is_thorough else 1000)
+        return Attempt(
+            "nuts", reason, options, self._posterior.affordable(1000, 500), 2000 if is_thorough else 1000
+        )
 
     def metropolis(self, reason: str) -> Attempt:
         steps = self._posterior.affordable(20_000, 2000)

@@ -42,6 +42,7 @@ class Run:
     start: Array | None
     stopped: str | None
     findings: list[Finding] = field(default_factory=list)
+    ess: float | None = None  # Of the worst parameter, if the last look was at just these draws.
 
 
 def run_sampler(
@@ -81,7 +82,7 @@ def _run_to_goal(
     run = _run_once(request, posterior, seed, start, checkpoint, began, request.asked_draws)
     if request.ess is None:
         return run
-    found = _worst_ess(request, run.draws, posterior)
+    found = run.ess or _worst_ess(request, run.draws, posterior)
     # A sampler that cannot be stopped from outside is run again, for longer.
     for _ in range(MOST_REPEATS if not request.yields and request.draws is None else 0):
         if found >= request.ess:
@@ -161,12 +162,13 @@ def _run_once(
     if not collection.has_draws:
         raise BackendError(f"{request.sampler} gave no draws.")
     length = min(goal.due, draws or goal.due) if goal and stopped == "ess" else draws
+    ess = goal.found if goal and stopped == "ess" and length == goal.due else None
     notes = (
         [note("stopped_early", f"The run was stopped early, by {stopped}.")]
         if stopped in ("max_time", "evaluations", "callback")
         else []
     )
-    return Run(collection.finish(length), posterior.evaluations - before, start, stopped, notes)
+    return Run(collection.finish(length), posterior.evaluations - before, start, stopped, notes, ess)
 
 
 def _blocks(

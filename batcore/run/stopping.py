@@ -32,7 +32,7 @@ class EssGoal:
 
     def __init__(self, ess: float, coordinates: Coordinates, attempt: Attempt | None = None):
         self.ess, self._coordinates, self._attempt = ess, coordinates, attempt
-        self.due = 0
+        self.due, self.found = 0, 0.0
         self._mark = (0, 0.0)
 
     def is_over(self, collection: Collection) -> bool:
@@ -47,10 +47,7 @@ class EssGoal:
         least = self._attempt.least if self._attempt else FEWEST_DRAWS
         self.due = self.due or max(math.ceil(self.ess / chains), least) * collection.thin
         while collection.made >= self.due:
-            columns: Any = (collection.column(index, self.due) for index in range(dim))
-            if self._coordinates.is_mapped:
-                columns = np.moveaxis(self._coordinates.to_user(np.stack(list(columns), axis=2)), 2, 0)
-            found = worst_ess(columns, self._coordinates.parameters.periods)
+            found = self._worst(collection, dim)
             if self._ends(found, collection):
                 return True
             if found >= 2 * self._mark[1] + 1e-9 or not self._mark[0]:
@@ -59,6 +56,13 @@ class EssGoal:
                 return True
             self.due = next_length(self.due, found, self.ess)
         return False
+
+    def _worst(self, collection: Collection, dim: int) -> float:
+        columns: Any = (collection.column(index, self.due) for index in range(dim))
+        if self._coordinates.is_mapped:
+            columns = np.moveaxis(self._coordinates.to_user(np.stack(list(columns), axis=2)), 2, 0)
+        self.found = worst_ess(columns, self._coordinates.parameters.periods)
+        return self.found
 
     def _ends(self, found: float, collection: Collection) -> bool:
         if self._attempt is None:

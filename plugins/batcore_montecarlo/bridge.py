@@ -17,7 +17,7 @@ from batcore_montecarlo.survey import budget
 # The proposal's draws, for a cheap likelihood and for a black box.
 EVALUATIONS = 40_000, 4000
 # In many dimensions they are fewer, so that they hold about this many numbers.
-MOST_NUMBERS = 1_000_000
+MOST_NUMBERS = 500_000
 FEWEST_DRAWS = 100
 # The error rests on the effective draws that lie in the overlap. With fewer than this it is itself too uncertain.
 FEWEST_SHARED = 15

@@ -14,7 +14,7 @@ from batcore.plugin import Array, StudentMixture, Target
 
 MOST_COMPONENTS = 12
 # The curvature is averaged over draws, each of which takes dim gradients: about this many in all, within these limits.
-GRADIENTS, FEWEST_CURVATURES, MOST_CURVATURES = 8000, 16, 128
+GRADIENTS, FEWEST_CURVATURES, MOST_CURVATURES = 4000, 16, 128
 # The step of the differences, in units of a coordinate's width with the others held.
 STEP = 1e-3
 # The least curvature, in units of the draws' spread in each coordinate, is this over dim: that of full correlation.

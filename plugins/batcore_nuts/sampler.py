@@ -128,6 +128,8 @@ def _begin(
         if start is None:
             z = np.where(np.isfinite(space.log_density(SHRINKAGE * z))[:, None], SHRINKAGE * z, z)
         widths = target.local_scales(point := space.to_points(z[0]))
+        # The checks after the run will need this compiled, and now a core is free for it.
+        target.gradient(point[None])
         ends = space.from_points(np.clip(point + np.outer([-1, 1], widths), target.lower, target.upper))
         groups, metrics = (
             np.zeros(chains, int),
