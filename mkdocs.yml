@@ -40,6 +40,7 @@ nav:
       - choosing.md
       - engines.md
       - long-runs.md
+      - slow-likelihoods.md
       - performance.md
       - plugins.md
   - Files and the command:

@@ -14,6 +14,7 @@ from batcore.audit.nan import nan_findings
 from batcore.auto import is_auto
 from batcore.errors import ConvergenceWarning, InputError, warn
 from batcore.model.model import Model, parameters_of, require_model
+from batcore.plugin.budget import Plan
 from batcore.plugin.contract import Integral
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import Backend
@@ -31,6 +32,7 @@ from batcore.run.calling import (
 )
 from batcore.run.given_starts import posterior_points
 from batcore.run.normalising import analytic_evidence, as_evidence
+from batcore.run.planning import FEWEST_CALLS, limit_of
 from batcore.run.pool import open_pool
 from batcore.run.record import run_info
 from batcore.run.seeds import RESAMPLING_AND_CHECKS, resolve_seed, stream
@@ -75,6 +77,8 @@ def evidence(
     model, seed = require_model(model), resolve_seed(seed)
     integrator, options = find_backend("integrator", backend, options, backend_options, evidence)
     budget = search_budget(integrator, options, search_evaluations)
+    asked = options.get("evaluations")
+    plan = Plan(limit_of(integrator, options), expected=asked if isinstance(asked, int) else FEWEST_CALLS)
     if known := analytic_evidence(model):
         return known
     parameters_of(model).priors.require_proper("The evidence")
@@ -89,13 +93,13 @@ def evidence(
         raise InputError("The result has draws outside this model's priors: it is of another model.")
     with open_pool(workers, executor) as pool:
         # A draw shows the screening where the posterior is, should that be too small a region to find.
-        posterior = prepare(model, pool, None if points is None else points[-1:])
-        posterior.search_budget = budget
+        posterior = prepare(model, pool, None if points is None else points[-1:], plan=plan)
+        posterior.search_budget = budget or posterior.search_budget
         if is_auto(integrator):
+            faults = _faults_of_draws(posterior, result) if result and result.converged else []
             answer = integrator.function(
                 Job(model, posterior, seed, None, None, True, began), result, **options
             )
-            faults = _faults_of_draws(posterior, result) if result and result.converged else []
             info = run_info(integrator, posterior, seed, options, time.perf_counter() - began)
             info["engine"] = answer.info.get("backend")
             answer = dataclasses.replace(answer, problems=(*answer.problems, *faults), info=info)

@@ -17,6 +17,7 @@ from batcore.results.result import Result
 from batcore.run.calling import find_backend, import_libraries, search_budget
 from batcore.run.checkpoint import Checkpoint
 from batcore.run.given_starts import chains_in, start_points
+from batcore.run.planning import plan_of
 from batcore.run.pool import open_pool
 from batcore.run.request import Request
 from batcore.run.seeds import STARTS, resolve_seed, stream
@@ -52,7 +53,7 @@ def sample(
         The model.
     backend
         "auto", which picks an engine and the length of the run; or one sampler: "metropolis", "mixture", "nuts",
-        "emcee", "numpyro", "pymc", "dynesty" or a plugin's.
+        "surrogate", "emcee", "numpyro", "pymc", "dynesty" or a plugin's.
     chains, draws
         The number of independent chains, and of draws in each after tuning. The defaults are the backend's.
     thin
@@ -112,6 +113,7 @@ def sample(
     )
     if start is not None:
         request.require("start")
+    plan = plan_of(request)
     import_libraries(model.compile is not False)
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
@@ -128,8 +130,9 @@ def sample(
             pool,
             starts,
             learnt=saved.learnt if saved else None,
+            plan=plan,
         )
-        posterior.search_budget = budget
+        posterior.search_budget = budget or posterior.search_budget
         posterior.shared_search = _search or posterior.shared_search
         job = Job(model, posterior, seed, starts, saved, search_modes, began)
         result = auto.sample(request, job) if auto.is_auto(sampler) else judged_run(request, job)

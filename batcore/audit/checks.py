@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from batcore.audit import (
     beyond_prior,
+    budget,
     chains,
     cut_off,
     engine,
@@ -20,7 +21,8 @@ from batcore.audit import (
     wrong_sign,
 )
 from batcore.audit.finished import FinishedRun
-from batcore.plugin.posterior import BudgetSpent, Posterior
+from batcore.plugin.budget import BudgetSpent
+from batcore.plugin.posterior import Posterior
 from batcore.results.findings import Finding, distinct, note
 from batcore.stats.types import Array
 
@@ -29,6 +31,7 @@ CHECKS: tuple[Callable[[FinishedRun], list[Finding]], ...] = (
     chains.check,
     engine.check,
     runaway.check,
+    budget.check,
     missed_modes.check,
     cut_off.check,
     far_tails.check,
@@ -49,7 +52,8 @@ def audit(finished: FinishedRun) -> tuple[Finding, ...]:
         try:
             finished.findings += check(finished)
         except BudgetSpent:
-            text = "The evaluations ran out before all checks were made, such as that for missed modes."
+            example = ", such as that for missed modes" * (check is missed_modes.check)
+            text = f"The evaluations ran out before all checks were made{example}."
             finished.findings.append(note("not_searched", text))
     return distinct(finished.findings)
 

@@ -1,17 +1,17 @@
 """What the checks look at."""
 
-import contextlib
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from batcore.plugin.budget import BudgetSpent
 from batcore.plugin.contract import Draws
-from batcore.plugin.posterior import BudgetSpent, Posterior
+from batcore.plugin.posterior import Posterior
 from batcore.plugin.toolkit.climbing import Climber
-from batcore.results.findings import Finding
+from batcore.results.findings import Finding, note
 from batcore.results.result import Result
-from batcore.run.driver import Run
+from batcore.run.driver import CHECKING_CALLS, Run
 from batcore.stats.types import Array
 
 
@@ -63,14 +63,26 @@ class FinishedRun:
         """The global mode: the best draw or peak, polished."""
         posterior, coordinates = self.posterior, self.posterior.coordinates
         best = coordinates.from_user(posterior.parameters.layout.join(self.result.mode))
+        seen = [(-np.inf, best)]
 
         def in_user_parameters(points: Array) -> Array:
             values = posterior.log_posterior(points)
             is_possible = values > -np.inf
             values[is_possible] -= coordinates.log_jacobian(points[is_possible])
-            return np.where(values < np.inf, values, -np.inf)
+            values = np.where(values < np.inf, values, -np.inf)
+            if values.max(initial=-np.inf) > seen[-1][0]:
+                seen.append((values.max(), points[np.argmax(values)].copy()))
+            return values
 
         if not self.is_cut_short:
-            with contextlib.suppress(BudgetSpent):
-                return Climber(posterior).highest_point(np.array([best, *self.peaks]), in_user_parameters)[0]
-        return best
+            try:
+                with posterior.keeping(CHECKING_CALLS):
+                    return Climber(posterior).highest_point(
+                        np.array([best, *self.peaks]), in_user_parameters
+                    )[0]
+            except BudgetSpent:
+                text = (
+                    "The evaluations ran out while the mode was being polished, so it is the best point seen."
+                )
+                self.findings.append(note("budget", text))
+        return seen[-1][1]

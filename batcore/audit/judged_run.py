@@ -9,6 +9,7 @@ from batcore.audit.finished import FinishedRun
 from batcore.model.model import Model
 from batcore.plugin.contract import Draws
 from batcore.plugin.posterior import Posterior
+from batcore.plugin.vector import count_derived
 from batcore.results.display import plain
 from batcore.results.findings import Finding
 from batcore.results.result import Result
@@ -38,11 +39,13 @@ class Job:
 
 def judged_run(request: Request, job: Job) -> Result:
     posterior = job.posterior
+    count_derived(posterior)
     run = run_sampler(request, posterior, job.seed, job.starts, job.checkpoint, job.began)
     rng, evaluations = stream(job.seed, RESAMPLING_AND_CHECKS), posterior.evaluations
     even, ess_limit = equally_weighted(run.draws, request.draws, request.thin, rng)
     result = as_result(*_as_reported(even, run.draws, posterior), ess_limit, posterior.parameters)
-    finished = FinishedRun(posterior, run, even, result, rng, job.search_modes, evaluations, job.visited)
+    wants_search = job.search_modes and not request.is_surrogate
+    finished = FinishedRun(posterior, run, even, result, rng, wants_search, evaluations, job.visited)
     return dataclasses.replace(
         _answer(finished, audit(finished), request, job.seed, job.began), model=job.model
     )
@@ -60,6 +63,7 @@ def _answer(
     posterior, draws, run = finished.posterior, finished.draws, finished.run
     model, parameters = posterior.model, posterior.parameters
     mode = parameters.layout.named(posterior.coordinates.to_user(finished.mode))
+    mode |= parameters.derived(mode)
     info = run_info(request.sampler, posterior, seed, request.settings, 0.0)
     evidence = analytic_evidence(model)
     if evidence is None and draws.evidence is not None and not posterior.priors.improper:
@@ -72,7 +76,7 @@ def _answer(
     info |= {"stopped": run.stopped, "incomplete": False, "start": plain(run.start)}
     return dataclasses.replace(
         finished.result,
-        mode={**mode, **parameters.derived(mode), **model.fixed},
+        mode={**mode, **model.fixed},
         findings=findings,
         evidence=evidence,
         name=model.name,

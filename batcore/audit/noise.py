@@ -34,6 +34,7 @@ def noise_findings(posterior: Posterior, points: Array, tolerated: float) -> lis
         first, second = term.box.values(points[[0, 0]], "all")
         if np.isclose(first, second, rtol=ROUNDING, atol=0):
             continue
+        posterior.count_direct_calls(CALLS if term is posterior.likelihood else 0)
         values = term.values(np.repeat(points, CALLS // len(points), axis=0), "all").reshape(len(points), -1)
         finite = [row[np.isfinite(row)] for row in values]
         variances = [np.var(row, ddof=1) for row in finite if row.size > 1]

@@ -24,6 +24,8 @@ MINOR_LOG_MASS = 5.0
 # The search of a slow likelihood begins with this many climbs. It makes more while it is in doubt.
 FEWEST_STARTS = 8
 PROBES = 16
+# A black box with fewer evaluations than `mixture` needs goes to the surrogate, up to this many parameters.
+FEW_EVALUATIONS, MOST_SURROGATE_DIM = 20_000, 25
 
 
 def attempts(
@@ -47,7 +49,10 @@ def attempts(
     """
     rules, dim = _Rules(posterior, rng, start), posterior.dim
     size = f"{dim:,} parameter{'s' * (dim > 1)}"
-    if obstacle := rules.obstacle_to_gradients():
+    is_frugal = not posterior.is_compiled and posterior.plan.limit <= FEW_EVALUATIONS
+    if is_frugal and dim <= MOST_SURROGATE_DIM and not posterior.priors.improper:
+        yield Attempt("surrogate", "the model is a black box with a small budget of evaluations", {}, 1, 1)
+    elif obstacle := rules.obstacle_to_gradients():
         if dim <= MOST_MIXTURE_DIM:
             yield rules.mixture(f"the model has {size} and {obstacle}")
             yield rules.mixture("more particles find narrower modes", is_thorough=True)

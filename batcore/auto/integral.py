@@ -4,8 +4,8 @@ import contextlib
 from dataclasses import replace
 
 from batcore.audit.judged_run import Job
+from batcore.plugin.budget import BudgetSpent
 from batcore.plugin.contract import Integral
-from batcore.plugin.posterior import BudgetSpent
 from batcore.plugin.registry import registry
 from batcore.plugin.target import Target
 from batcore.results.result import Result

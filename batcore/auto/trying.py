@@ -17,8 +17,7 @@ from batcore.auto.choice import attempts
 from batcore.auto.contradictions import contradictions
 from batcore.auto.integral import with_evidence
 from batcore.errors import CompileError
-from batcore.plugin.options import whole_number
-from batcore.plugin.posterior import BudgetSpent
+from batcore.plugin.budget import BudgetSpent
 from batcore.plugin.registry import registry
 from batcore.results.display import plain
 from batcore.results.evidence import Evidence
@@ -35,9 +34,6 @@ from batcore.stats.types import Array
 ESS = 1000
 # A run that was given up with less than this share of them is rough, and the next engine is tried.
 ROUGH_SHARE = 0.4
-FEWEST_EVALUATIONS = 1000
-# Of a budget: the share for each search for peaks; and the calls that check the function itself, which are not counted.
-SHARE_FOR_A_SEARCH, UNCOUNTED = 0.07, 100
 # The next search for missed modes climbs from this many draws of a failed run.
 REMEMBERED_DRAWS = 12
 
@@ -60,9 +56,6 @@ class _Tried(NamedTuple):
 
 def sample(request: Request, job: Job) -> Result:
     posterior = job.posterior
-    if (budget := request.options.get("evaluations")) is not None:
-        posterior.limit = whole_number("evaluations", budget, FEWEST_EVALUATIONS) - UNCOUNTED
-        posterior.search_budget = posterior.search_budget or int(SHARE_FOR_A_SEARCH * budget)
     start = None if job.starts is None else posterior.coordinates.from_user(job.starts)
     tried: list[_Tried] = []
     for index, attempt in enumerate(attempts(posterior, stream(job.seed, CHOICE), start=start)):
@@ -114,7 +107,7 @@ def _try(attempt: Attempt, index: int, request: Request, job: Job) -> _Tried:
             sampler=registry().find("sampler", attempt.engine, ours=True),
             options=dict(attempt.options),
             chains=request.expected_chains,
-            ess=request.ess or (None if request.draws else ESS),
+            ess=request.ess or (None if request.draws or attempt.engine == "surrogate" else ESS),
             attempt=attempt,
         )
         return _Tried(attempt, judged_run(own, job))
@@ -127,6 +120,7 @@ def _is_final(tried: _Tried, request: Request) -> bool:
         request.max_time or math.inf
     )
     is_rough = not request.draws and tried.ess < ROUGH_SHARE * min(request.ess or ESS, ESS)
+    is_stopped |= tried.attempt.engine == "surrogate"  # It has spent the budget.
     return is_stopped or bool(tried.problems - SAMPLERS_FAULTS) or not (tried.problems or is_rough)
 
 

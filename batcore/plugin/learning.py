@@ -3,11 +3,16 @@
 Both only choose coordinates, so neither can change the posterior. They are the same for every seed.
 """
 
+import contextlib
+import math
+from typing import Any
+
 import numpy as np
 
 from batcore.model.coordinates import Coordinates, Learnt, MappedCoordinates
 from batcore.model.linked_priors import Part
 from batcore.model.priors.dependent import Shifted
+from batcore.plugin.budget import BudgetSpent
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.toolkit.climbing import Climber
 from batcore.plugin.toolkit.search import search
@@ -21,6 +26,8 @@ DIFFERENCE = 0.05
 # A group is pinned if the data's precision exceeds this many times the prior's. Far below, it is left alone.
 PINNED, UNINFORMED = 1.0, 0.01
 SEAM_PLACES = 64
+# Of a budget of evaluations.
+SHARE_FOR_LEARNING = 0.15
 
 
 def has_lessons(coordinates: Coordinates) -> bool:
@@ -31,8 +38,17 @@ def learn(posterior: Posterior) -> Learnt:
     """From the posterior in coordinates that have learnt nothing."""
     coordinates = posterior.coordinates
     assert isinstance(coordinates, MappedCoordinates)
-    with posterior.exploring(), np.errstate(all="ignore"):
-        return {**_turns(posterior, _circles(coordinates)), **_pins(posterior, coordinates)}
+    kept = (1 - SHARE_FOR_LEARNING) * posterior.limit if posterior.limit < math.inf else 0
+    learnt: dict[str, Any] = {}
+    with (
+        posterior.exploring(),
+        np.errstate(all="ignore"),
+        posterior.keeping(kept),
+        contextlib.suppress(BudgetSpent),
+    ):
+        learnt |= _turns(posterior, _circles(coordinates))
+        learnt |= _pins(posterior, coordinates)
+    return learnt
 
 
 def _circles(coordinates: MappedCoordinates) -> list[Part]:
@@ -99,6 +115,7 @@ def _pins(posterior: Posterior, coordinates: MappedCoordinates) -> Learnt:
 def _slopes_and_bends(posterior: Posterior, point: Array, columns: slice) -> tuple[Array, Array]:
     assert posterior.likelihood is not None
     sides = [along_axes(point[None], point[None] + sign * DIFFERENCE)[0, columns] for sign in (-1, 1)]
+    posterior.require_room(1 + 2 * len(sides[0]))
     values = posterior.likelihood.values(np.concatenate([point[None], *sides]), "all")
     posterior.evaluations += len(values)
     below, above = values[1:].reshape(2, -1) - values[0]

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from batcore.errors import BatError, ModelError
+from batcore.errors import ModelError
 from batcore.model.black_box import Forgiven
 from batcore.model.coordinates import Coordinates
 from batcore.model.model import Model
+from batcore.plugin.budget import BudgetSpent, Metered, Plan
 from batcore.plugin.spaces import Unconstrained
 from batcore.plugin.term import Pool, Term
 from batcore.plugin.user_gradient import UserGradient
@@ -26,10 +27,8 @@ CHEAP_OPERATIONS = 4000
 COSTLY = 20
 # The best point of a batch is remembered if the batch is larger than this, so not a single chain's step.
 LARGE_BATCH = 32
-
-
-class BudgetSpent(BatError):
-    """A batch would have taken the evaluations beyond `Posterior.limit`, and was not evaluated."""
+# Of a budget: the share for each search for peaks, and the calls that are kept for the derived quantities of modes.
+SHARE_FOR_A_SEARCH, SPARE_CALLS = 0.07, 4
 
 
 @dataclass(frozen=True)
@@ -77,14 +76,26 @@ class Posterior:
     search_budget
         The evaluations that the user allows each search for peaks, if not the default.
     limit
-        The evaluations that the user allows in all.
+        The evaluations that may be made in all. Where there is a limit, direct calls of the likelihood count too.
+    reserved, calls_a_draw
+        Those of them that a sampler must leave; and what each of its draws costs, derived quantities included.
+    failure
+        The first error of the likelihood that the screening has passed over.
     """
 
     screened: Screened
     search_budget: int | None = None
-    limit: float = math.inf
+    reserved, calls_a_draw = 0, 1
+    failure: str | None = None
 
-    def __init__(self, model: Model, coordinates: Coordinates, pool: Pool | None, has_data: bool = True):
+    def __init__(
+        self,
+        model: Model,
+        coordinates: Coordinates,
+        pool: Pool | None,
+        has_data: bool = True,
+        plan: Plan | None = None,
+    ):
         self.model, self.parameters, self.coordinates = model, coordinates.parameters, coordinates
         self.priors, self.layout = coordinates.priors, coordinates.layout
         self.dim, self.pool = self.layout.dim, pool
@@ -99,7 +110,13 @@ class Posterior:
         self.joint = None if joint is None else self.term(joint, "log_prior")
         self.user_gradient = UserGradient(model, coordinates) if model.gradient and has_data else None
         self.shared_search = SharedSearch()
-        self._forgive: Forgiven = "math"
+        self.plan = plan or Plan()
+        self.limit = self.plan.limit - SPARE_CALLS
+        self.forgive: Forgiven = "all" if self.plan.is_surrogate else "math"
+        if self.limit < math.inf:
+            self.search_budget = int(SHARE_FOR_A_SEARCH * self.plan.limit)
+        if self.likelihood and plan:
+            self.likelihood.box = Metered(self.likelihood.box, self.count_direct_calls, self._time_call)
 
     @property
     def terms(self) -> list[Term]:
@@ -169,6 +186,22 @@ class Posterior:
         if self.evaluations + evaluations > self.limit:
             raise BudgetSpent("The evaluations ran out before there were any draws. Allow more.")
 
+    def count_direct_calls(self, calls: int = 1) -> None:
+        if self.limit < math.inf:
+            # A compiled form must be compared with the function, and has spared it nearly all its calls.
+            if self.likelihood and self.likelihood.compiled is None:
+                self.require_room(calls)
+            self.evaluations += calls
+
+    @contextlib.contextmanager
+    def keeping(self, evaluations: float) -> Iterator[None]:
+        """Within this, so many of the evaluations that are left cannot be spent."""
+        before, self.limit = self.limit, self.limit - evaluations
+        try:
+            yield
+        finally:
+            self.limit = before
+
     def draw_prior(self, rng: np.random.Generator, n: int) -> Array:
         return self.priors.draw(rng, n)
 
@@ -187,12 +220,20 @@ class Posterior:
     @contextlib.contextmanager
     def exploring(self) -> Iterator[None]:
         """A search strays far from the posterior. What fails out there says nothing about the run."""
-        before = self._forgive, self.nans, self.nan_point
-        self._forgive = "all"
+        before = self.forgive, self.nans, self.nan_point
+        self.forgive = "all"
         try:
             yield
         finally:
-            self._forgive, self.nans, self.nan_point = before
+            self.forgive, self.nans, self.nan_point = before
+
+    @property
+    def workers(self) -> int:
+        return self.pool.size if self.pool else 1
+
+    def _time_call(self, seconds: float) -> None:
+        if self.plan.expected and not hasattr(self, "screened") and not self.is_compiled:
+            self.plan.time_call(seconds, self.workers, self.model.compile is not False)
 
     @functools.cached_property
     def _gradient_steps(self) -> Array:
@@ -206,7 +247,7 @@ class Posterior:
             if not len(asked):
                 break
             self.require_room(len(asked))
-            values = term.values(asked, self._forgive)
+            values = term.values(asked, self.forgive)
             self.evaluations += len(asked) if term is self.terms[-1] else 0
             if not (sound := values < np.inf).all():
                 self.nans, self.nan_point = self.nans + int((~sound).sum()), asked[np.argmin(sound)].copy()

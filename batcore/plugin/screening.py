@@ -1,5 +1,6 @@
 """Trying the user's functions at prior draws before a run, so that a fault shows at once."""
 
+import math
 import time
 
 import numpy as np
@@ -9,6 +10,7 @@ from batcore.model.black_box import NAN_ADVICE, Forgiven, numerical_scope
 from batcore.model.coordinates import Learnt, coordinates_of
 from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model, as_black_box, parameters_of, require_model
+from batcore.plugin.budget import Plan
 from batcore.plugin.learning import has_lessons, learn
 from batcore.plugin.posterior import Posterior, Screened
 from batcore.plugin.steadiness import require_steady
@@ -20,6 +22,8 @@ from batcore.stats.types import Array
 FIRST_DRAWS = {True: 2048, False: 128}
 MOST_DRAWS = {True: 1_000_000, False: 100_000}
 PATIENCE_SECONDS = 10.0
+# Under a budget: the first draws of a black box, the share that all may take, and the calls charged for compiling.
+FRUGAL_DRAWS, SHARE_FOR_SCREENING, TRACING_CALLS = 32, 0.25, 4
 # How many draws the compiled form, and a gradient that the user wrote, are compared at.
 COMPARED_DRAWS, GRADIENT_POINTS = 12, 3
 # Two solvers differ widely at wild draws. So those are compared at the best draws alone, and loosely, since even
@@ -37,6 +41,7 @@ def prepare(
     *,
     learnt: Learnt | None = None,
     for_mode: bool = False,
+    plan: Plan | None = None,
 ) -> Posterior:
     """Return the model's posterior, compiled where it can be, or say what is wrong with the model.
 
@@ -44,15 +49,15 @@ def prepare(
     """
     parameters, spent = parameters_of(require_model(model)), 0
     if learnt is None and has_lessons(plain := coordinates_of(parameters)):
-        first = _screened(Posterior(model, plain, pool), start)
+        first = _screened(Posterior(model, plain, pool, plan=plan), start)
         learnt, spent = learn(first), first.evaluations
         if not (learnt or for_mode):
             return first
         # One warning is enough.
         model = model if first.is_compiled else as_black_box(model)
-    posterior = _screened(Posterior(model, coordinates_of(parameters, learnt, for_mode), pool), start)
-    posterior.evaluations += spent
-    return posterior
+    posterior = Posterior(model, coordinates_of(parameters, learnt, for_mode), pool, plan=plan)
+    posterior.evaluations = spent
+    return _screened(posterior, start)
 
 
 def without_data(posterior: Posterior) -> Posterior:
@@ -75,6 +80,7 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
     rng = np.random.default_rng(0)
     given = np.empty((0, posterior.dim)) if start is None else start
     untried, untested = posterior.terms, []
+    has_budget = posterior.limit < math.inf
     began, tried, size = time.monotonic(), 0, FIRST_DRAWS[True]
     while True:
         points = np.concatenate([given, posterior.coordinates.draw(rng, size)])
@@ -88,11 +94,15 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
                 if not require_steady(term.box, points[rows]):
                     untested.append(term)
                 _compile(posterior, term, points[rows])
-            if term is posterior.likelihood and (term.compiled is None or posterior.is_costly):
-                kept = len(given) + max(FIRST_DRAWS[False], tried // 2)
+            if term is posterior.likelihood and (term.compiled is None or posterior.is_costly or has_budget):
+                kept = len(given) + max(FRUGAL_DRAWS if has_budget else FIRST_DRAWS[False], tried // 2)
                 values[rows[kept:]] = -np.inf
                 size, rows = min(size, kept), rows[:kept]
             values[rows] += _sound_values(posterior, term, points[rows])
+            if term is posterior.likelihood and term.compiled is None and posterior.plan.durations:
+                # A function may be quick at the few points that it was first timed at.
+                seconds = min(term.seconds_a_row, float(np.median(posterior.plan.durations)))
+                posterior.plan.foretell(seconds, posterior.workers)
         possible = np.isfinite(values)
         if not possible[: len(given)].all():
             where = posterior.layout.describe(given[np.argmin(possible)])
@@ -104,7 +114,15 @@ def _screen(posterior: Posterior, start: Array | None) -> Screened:
                 require_steady(term.box, points[possible])
             return Screened(points[possible], values[possible])
         tried += size
-        if tried >= MOST_DRAWS[posterior.is_compiled] or time.monotonic() - began > PATIENCE_SECONDS:
+        if has_budget and not untried:
+            is_over = posterior.evaluations > SHARE_FOR_SCREENING * posterior.limit
+        else:
+            is_over = time.monotonic() - began > PATIENCE_SECONDS
+        if is_over or tried >= MOST_DRAWS[posterior.is_compiled]:
+            if posterior.failure:
+                raise LikelihoodError(
+                    f"{posterior.failure} It was possible at none of {tried:,} prior draws."
+                )
             if not untried:
                 _blame_the_data(posterior, points[:NAMING_DRAWS])
             culprit = "log_prior" if untried else "likelihood"
@@ -125,13 +143,19 @@ def _blame_the_data(posterior: Posterior, points: Array) -> None:
 
 
 def _forgiven(posterior: Posterior) -> Forgiven:
+    if posterior.plan.is_surrogate:
+        return "all"
     return "math" if posterior.model.on_nan == "reject" else "none"
 
 
 def _compile(posterior: Posterior, term: Term, points: Array) -> None:
     # The function's own error is clearer than the compiler's report of it.
     term.box.values(points[:1], _forgiven(posterior))
+    if term is posterior.likelihood and posterior.model.compile is not False:
+        posterior.count_direct_calls(TRACING_CALLS)
     term.try_compiling()
+    if term is posterior.likelihood and term.compiled is None and posterior.plan.durations:
+        posterior.plan.foretell(min(posterior.plan.durations), posterior.workers)
     if not term.has_solver:
         term.check(points[:COMPARED_DRAWS], _forgiven(posterior), relative=1e-6)
 
@@ -161,11 +185,17 @@ def _checked_values(posterior: Posterior, term: Term, points: Array) -> Array | 
 
 
 def _sound_values(posterior: Posterior, term: Term, points: Array) -> Array:
+    posterior.require_room(len(points) if term is posterior.likelihood else 0)
     if (values := _checked_values(posterior, term, points)) is None:
         values = term.values(points, _forgiven(posterior))
     posterior.evaluations += len(points) if term is posterior.likelihood else 0
     bad = ~(values < np.inf)
-    if bad.any() and posterior.model.on_nan == "raise":
+    if bad.any() and posterior.plan.is_surrogate and not posterior.failure:
+        try:
+            term.box.call(points[np.argmax(bad)])
+        except LikelihoodError as error:
+            posterior.failure = f"{str(error).rstrip('.')}."
+    if bad.any() and posterior.model.on_nan == "raise" and not posterior.failure:
         row = int(np.argmax(bad))
         raise LikelihoodError(
             f"The {term.box.role} is {'NaN' if np.isnan(values[row]) else '+inf'} at "

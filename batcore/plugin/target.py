@@ -88,6 +88,12 @@ class Target:
         self._posterior.evaluations = count
 
     @property
+    def evaluations_left(self) -> float:
+        """How many more a sampler may make, where the core holds a budget for it; else infinity."""
+        posterior = self._posterior
+        return (posterior.limit - posterior.reserved - posterior.evaluations) / posterior.calls_a_draw
+
+    @property
     def is_compiled(self) -> bool:
         """Whether the likelihood is compiled, so that large batches are cheap."""
         return self._posterior.is_compiled

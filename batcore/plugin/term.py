@@ -36,7 +36,8 @@ class Term:
     """The user's function stays the definition: `check` drops a compiled form that differs from it."""
 
     def __init__(self, box: BlackBox, compile: bool | str, pool: Pool | None = None):
-        self.box = box
+        # `box` may be replaced by one that counts its calls. Those of `values` are counted by the caller.
+        self.box = self._plain = box
         self.compiled: CompiledFunction | None = None
         self.has_gradient = False
         self._compile, self._pool = compile, pool
@@ -53,8 +54,8 @@ class Term:
         if self._compile is False:
             return
         try:
-            self.compiled, self.has_gradient = compile_box(self.box), True
-            self._remote = _Remote(self.box, True)
+            self.compiled, self.has_gradient = compile_box(self._plain), True
+            self._remote = _Remote(self._plain, True)
         except CompileError as error:
             self._fall_back(error)
 
@@ -76,7 +77,7 @@ class Term:
         values = (
             self.compiled.values(points[:, self._columns])
             if self.compiled
-            else self.box.values(points, forgive)
+            else self._plain.values(points, forgive)
         )
         self.seconds_a_row = (time.perf_counter() - began) / max(len(points), 1)
         return values
@@ -139,7 +140,7 @@ class Term:
         return bool(same.all())
 
     def _fall_back(self, error: CompileError) -> None:
-        self.compiled, self._remote = None, _Remote(self.box, False)
+        self.compiled, self._remote = None, _Remote(self._plain, False)
         if self._compile is True:
             raise CompileError(f"The {self.box.role} cannot be compiled: {error}") from error
         warn(

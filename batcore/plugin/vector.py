@@ -1,6 +1,7 @@
 """A likelihood of one flat vector, as emcee and dynesty take it."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import math
@@ -14,7 +15,9 @@ from batcore.model.arguments import Arguments, function_name
 from batcore.model.black_box import BlackBox, numerical_scope
 from batcore.model.layout import Layout
 from batcore.model.model import Model
+from batcore.plugin.budget import BudgetSpent
 from batcore.plugin.imported import MOST_DERIVED
+from batcore.plugin.posterior import SPARE_CALLS, Posterior
 from batcore.plugin.term import compile_box
 from batcore.stats.types import Array
 
@@ -65,6 +68,41 @@ def from_vector(
     names = tuple(name for key in keys for name in (key if isinstance(key, tuple) else (key,)))
     _require_callable_with(function, args, kwargs or {})
     return _VectorModel(_OfVector(function, names, tuple(args), dict(kwargs or {})), priors, **settings)
+
+
+def count_derived(posterior: Posterior) -> None:
+    """Under a budget, make the calls for a model's extra values count, and make none of them twice."""
+    model, function = posterior.model, posterior.model.likelihood
+    if posterior.limit == math.inf or not (
+        isinstance(model, _VectorModel) and isinstance(function, _OfVector)
+    ):
+        return
+    known: dict[bytes, Any] = {}
+    box = _extras_box(function, posterior.parameters.layout, model.fixed)
+
+    def call(point: Array) -> Any:
+        if (key := point.tobytes()) not in known:
+            with posterior.keeping(-SPARE_CALLS):
+                posterior.count_direct_calls()
+            known[key] = box.call(point, posterior.forgive)
+        return known[key]
+
+    def derived(values: Mapping[str, Any]) -> dict[str, Any]:
+        try:
+            return model.extra_values(values, call) if posterior.calls_a_draw > 1 else {}
+        except BudgetSpent:
+            warn("The extra values are left out: the evaluations ran out. Allow more.")
+            posterior.calls_a_draw = 1
+            return {}
+
+    with numerical_scope():
+        returned = call(posterior.coordinates.to_user(posterior.screened.best))
+    posterior.calls_a_draw = 2 if isinstance(returned, tuple) and returned[1] else 1
+    posterior.parameters = dataclasses.replace(posterior.parameters, derived=derived)
+
+
+def _extras_box(function: "_OfVector", parameters: Layout, fixed: Mapping[str, Any]) -> BlackBox:
+    return BlackBox(lambda **values: function.extras(values), parameters, fixed, "likelihood")
 
 
 def _require_callable_with(
@@ -123,17 +161,23 @@ class _OfVector:
 
 class _VectorModel(Model):
     def _derived(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return self.extra_values(values)
+
+    def extra_values(
+        self, values: Mapping[str, Any], call: Callable[[Array], Any] | None = None
+    ) -> dict[str, Any]:
+        """`call` takes the place of the function, at a flat point."""
         if not isinstance(function := self.likelihood, _OfVector):
             return {}
         first, shape = next(iter(self._layout.shapes.items()))
         lead = np.shape(values[first])[: np.ndim(values[first]) - len(shape)]
         points = self._layout.join(values, lead).reshape(-1, self._layout.dim)
-        extras = _Extras(function, self._layout, self.fixed, points)
+        extras = _Extras(function, self._layout, self.fixed, points, call)
         if not extras.layout.dim:
             return {}
         # A Markov chain stays where it is at most steps.
         is_new = np.r_[True, np.any(points[1:] != points[:-1], axis=1)]
-        table = extras.at(points[is_new], self.compile is not False)[np.cumsum(is_new) - 1]
+        table = extras.at(points[is_new], self.compile is not False and not call)[np.cumsum(is_new) - 1]
         found = extras.layout.split(table.reshape(*lead, -1))
         if spoilt := [name for name, column in found.items() if not np.isfinite(column).all()]:
             warn(f"The extra value {spoilt[0]!r} is left out: it is missing, NaN or infinite at some draws.")
@@ -143,9 +187,18 @@ class _VectorModel(Model):
 class _Extras:
     """The extra values that can be derived quantities, as the first possible one of some points shows them."""
 
-    def __init__(self, function: _OfVector, parameters: Layout, fixed: Mapping[str, Any], points: Array):
+    def __init__(
+        self,
+        function: _OfVector,
+        parameters: Layout,
+        fixed: Mapping[str, Any],
+        points: Array,
+        call: Callable[[Array], Any] | None,
+    ):
         self._function, self._parameters, self._fixed = function, parameters, fixed
-        self._box = BlackBox(lambda **values: function.extras(values), parameters, fixed, "likelihood")
+        self._returned = call or functools.partial(
+            _extras_box(function, parameters, fixed).call, forgive="math"
+        )
         tried = (self._call(point) for point in np.roll(points, len(points) // 2, axis=0))
         found = next((extras for extras in tried if extras is not None), {})
         most, shapes = max(MOST_DERIVED, 2 * parameters.dim), {}
@@ -176,7 +229,7 @@ class _Extras:
     def _call(self, point: Array) -> dict[str, Any] | None:
         """None where the model is impossible. A weighted run holds such points, with no weight."""
         with numerical_scope():
-            returned = self._box.call(point, "math")
+            returned = self._returned(point)
         return returned[1] if isinstance(returned, tuple) and np.all(returned[0] > -np.inf) else None
 
     def _in_turn(self, points: Array) -> Array:

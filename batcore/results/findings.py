@@ -107,6 +107,10 @@ CODES = {
     "not_searched": Code(
         "The run was cut short, so missed modes were not looked for.", "Allow the run more time."
     ),
+    "budget": Code(
+        "A budget of evaluations limited the search for missed modes, or the polishing of the mode.",
+        "Allow more evaluations, or give a start in any other mode that you know of.",
+    ),
     "far_tail": Code(
         "A light region far from the draws spoils the mean and rms.",
         "Quote the median and intervals, or narrow the prior if that region is not meant.",

@@ -111,14 +111,13 @@ class Checkpoint:
         run, records = identity.describe_run(request, posterior, seed, start), self._file.records()
         header = next(records, None)
         if header is None:
-            points = np.concatenate([posterior.screened.best[None], posterior.screened.points[: PROBES - 1]])
             model = identity.describe_model(posterior.model)
             libraries = versions(*request.sampler.engine)
             self._file.append(
                 {
                     "model": model,
                     "run": run,
-                    "probe": identity.probe(posterior, points),
+                    "probe": identity.probe(posterior, probe_points(posterior)),
                     "versions": libraries,
                     **({"attempt": dataclasses.asdict(request.attempt)} if request.attempt else {}),
                     **({"learnt": posterior.coordinates.learnt} if posterior.coordinates.is_mapped else {}),
@@ -214,6 +213,10 @@ class Checkpoint:
                 f"The checkpoint {self.path} is of another run: {change}. It was left as it was; "
                 "choose another path, or delete it."
             )
+
+
+def probe_points(posterior: Posterior) -> Array:
+    return np.concatenate([posterior.screened.best[None], posterior.screened.points[: PROBES - 1]])
 
 
 def replay(records: Iterable[dict[str, Any]], collection: Collection) -> dict[str, Any] | None:

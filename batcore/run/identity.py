@@ -32,7 +32,10 @@ def describe_run(request: Request, posterior: Posterior, seed: int, start: Array
         "start": start,
         "compiled": posterior.is_compiled,
         "on_nan": posterior.model.on_nan,
-        **{f"option {name}": _fingerprint(value) for name, value in request.settings.items()},
+        **{
+            f"option {name}": _fingerprint(value)
+            for name, value in _binding(request, request.settings).items()
+        },
     }
 
 
@@ -60,7 +63,7 @@ def run_change(stored: Mapping[str, Any], now: Mapping[str, Any], request: Reque
             return f"{name} has changed" + (
                 f" from {value!r} to {now.get(name)!r}" if name != "start" else ""
             )
-    added = [name for name in request.options if f"option {name}" not in stored]
+    added = [name for name in _binding(request, request.options) if f"option {name}" not in stored]
     return f"the option {added[0]} is new" if added else None
 
 
@@ -72,6 +75,13 @@ def likelihood_change(stored: Mapping[str, Array], posterior: Posterior) -> str 
     row = int(np.argmin(same))
     where = posterior.layout.describe(stored["points"][row], digits=6)
     return f"the likelihood or its data have changed: at {where} it was {then[row]:.12g}, and is now {now[row]:.12g}"
+
+
+def _binding(request: Request, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The surrogate goes on with another budget."""
+    return {
+        name: value for name, value in options.items() if not (request.is_surrogate and name == "evaluations")
+    }
 
 
 def _is_table(description: Any) -> bool:

@@ -80,6 +80,11 @@ class Request:
         )
 
     @property
+    def is_surrogate(self) -> bool:
+        """Ours spends its budget to the end, and is then spared the checks that would cost as much again."""
+        return self.sampler.name == "surrogate" and self.sampler.gives_way
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The sampler's own options, with their defaults."""
         every = {**self.sampler.options, **self.options}

@@ -11,6 +11,7 @@ from batcore.audit.checks import likelihood_findings
 from batcore.errors import BackendError, ConvergenceWarning, warn
 from batcore.model.layout import Layout
 from batcore.model.model import Model, parameters_of, require_model
+from batcore.plugin.budget import Plan
 from batcore.plugin.contract import Optimum
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.registry import Backend
@@ -30,6 +31,7 @@ from batcore.run.calling import (
     until_agreed,
 )
 from batcore.run.given_starts import posterior_points, start_points
+from batcore.run.planning import FEWEST_TO_CLIMB
 from batcore.run.pool import open_pool
 from batcore.run.record import run_info
 from batcore.run.seeds import STARTS, resolve_seed, stream
@@ -89,7 +91,10 @@ def find_mode(
     began = time.perf_counter()
     given = None if start is None else _given_starts(model, start, stream(seed, STARTS))
     with open_pool(workers, executor) as pool:
-        posterior = prepare(model, pool, None if isinstance(start, Result) else given, for_mode=True)
+        plan = Plan(expected=budget or FEWEST_TO_CLIMB * parameters_of(model).layout.dim)
+        posterior = prepare(
+            model, pool, None if isinstance(start, Result) else given, for_mode=True, plan=plan
+        )
         coordinates, parameters = posterior.coordinates, posterior.parameters
         given = None if given is None else coordinates.from_user(given)
         posterior.search_budget = budget
