@@ -33,8 +33,11 @@ FIRST_WINDOW, WINDOW_GROWTH = 8, 1.5
 # Early in the warm-up a trajectory ends after about this many steps: gradients teach the metric without long ones.
 EARLY_SHARE, EARLY_REACH = 0.2, 24.0
 FIRST_STEP_SIZE = 0.25
-# Chains that start from the prior are drawn this far towards its middle, since its tails may be absurd.
-SHRINKAGE = 0.5
+# A prior's tails may be absurd. So a chain starts from the best of some of its draws, pulled this far to its middle.
+CANDIDATES, SHRINKAGE = 8, 0.5
+# Early in the warm-up a chain is stranded if its log density is this far below the others', for each parameter. To hold
+# as much mass, its region would have to be seven times as wide in every direction.
+STRANDED_DEPTH = 2.0
 
 
 @requires("blackjax")
@@ -91,6 +94,8 @@ def nuts(
             target.count(figures["n_steps"].sum() + chains, figures.pop("nans").sum())
             if refits and done < refits[-1]:
                 _remember(run, z, gradients)
+            if start is None and target.dim > FEW_DIM and run["steps"] <= LEARNING_SHARE * warmup / 2:
+                _rescue(run, figures["log_density"][:, -1])
             if run["steps"] in refits:
                 _refit(run, run["steps"] == refits[-1])
                 run["tuners"] = np.array([kernel.tuner(np.exp(tuner[1])) for tuner in run["tuners"]])
@@ -124,9 +129,10 @@ def _begin(
         _, firsts, groups = np.unique(whitened.centers, axis=0, return_index=True, return_inverse=True)
         metrics = [Metric.of_root(whitened.roots[chain]) for chain in firsts]
     else:
-        z = space.from_points(target.draw_starts(rng, chains) if start is None else start)
+        z = space.from_points(target.draw_starts(rng, CANDIDATES * chains) if start is None else start)
         if start is None:
             z = np.where(np.isfinite(space.log_density(SHRINKAGE * z))[:, None], SHRINKAGE * z, z)
+            z = z[space.log_density(z).reshape(chains, -1).argmax(axis=1) + CANDIDATES * np.arange(chains)]
         widths = target.local_scales(point := space.to_points(z[0]))
         # The checks after the run will need this compiled, and now a core is free for it.
         target.gradient(point[None])
@@ -182,6 +188,15 @@ def _advance(
 def _remember(run: dict[str, Any], z: Array, gradients: Array) -> None:
     for name, new in (("draws", z), ("gradients", gradients)):
         run[name] = np.concatenate([run[name], new], axis=1)[:, -(run["steps"] // 2) :]
+
+
+def _rescue(run: dict[str, Any], heights: Array) -> None:
+    """Move stranded chains to the second highest, lest they spoil the metric. The highest may be in a funnel's neck."""
+    donor = np.argsort(-heights)[min(1, len(heights) - 1)]
+    rows = np.where(
+        heights < heights[donor] - STRANDED_DEPTH * run["z"].shape[1], donor, np.arange(len(heights))
+    )
+    run |= {name: run[name][rows] for name in ("z", "tuners", "draws", "gradients")}
 
 
 def _refit(run: dict[str, Any], is_last: bool) -> None:

@@ -31,6 +31,20 @@ def test_a_few_stiff_directions_among_many_take_few_axes():
     assert np.linalg.cond(root) > 50 and condition(metric, root) < 4 and len(metric.axes) < 60
 
 
+def test_chains_that_begin_in_a_priors_absurd_tails_do_not_spoil_the_warm_up():
+    def likelihood(s, z):
+        return -np.sum(np.exp(s * z) - s * z) - 0.5 * (s - 0.5) ** 2 / 0.1**2
+
+    model = bat.Model(likelihood, {"s": bat.Cauchy(0, 30, lower=0), "z": bat.Normal(0, 1, size=40)})
+    result = bat.sample(model, "nuts", draws=300, search_modes=False, seed=1)
+    s, z = np.linspace(0, 1.2, 601)[:, None], np.linspace(-8, 8, 801)
+    weights = np.exp(s * z - np.exp(s * z) - z**2 / 2).sum(axis=1) ** 40
+    weights *= np.exp(-50 * (s[:, 0] - 0.5) ** 2) / (1 + (s[:, 0] / 30) ** 2)
+    mean = np.average(s[:, 0], weights=weights)
+    assert_matches(result["s"], mean, np.sqrt(np.average((s[:, 0] - mean) ** 2, weights=weights)))
+    assert result.info["evaluations"] < 100_000
+
+
 def test_the_keys_are_splitmix64():
     import jax
 
