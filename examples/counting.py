@@ -6,7 +6,7 @@ events = bat.CountFit(lambda x, signal, background: signal + background, x=[0], 
 background = bat.Normal(3.2, 0.8, lower=0)
 model = bat.Model(events, {"signal": (0, 30), "background": background}, name="4 events")
 
-result = bat.sample(model, draws=20_000, seed=1)
+result = bat.sample(model, "auto", seed=1)
 print(result.summary())
 print(f"\nsignal < {result['signal'].upper_limit(0.9):.1f} events with 90 % probability\n")
 

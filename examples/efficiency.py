@@ -15,7 +15,7 @@ passed = np.random.default_rng(1).binomial(total, turn_on(energy, plateau=0.95, 
 
 fit = bat.EfficiencyFit(turn_on, energy, passed, total)
 model = bat.Model(fit, {"plateau": (0, 1), "threshold": (10, 60), "width": (0.5, 10)}, name="trigger")
-result = bat.sample(model, draws=10_000, seed=1)
+result = bat.sample(model, "auto", seed=1)
 result = result.derive(at_90=lambda threshold, width: threshold + width * np.log(9))
 
 print(result.summary(), bat.p_value(model, mode=result, seed=1), sep="\n\n")

@@ -69,7 +69,7 @@ def make_models(data):
 def analyse(model, backend, seed):
     """Return the posterior, holding the model's evidence and p-value."""
     result = bat.sample(model, backend, seed=seed)
-    evidence = bat.evidence(model, result=result, seed=seed)
+    evidence = result.evidence or bat.evidence(model, result=result, seed=seed)
     p_value = bat.p_value(model, mode=result, seed=seed)
     return result.attach(evidence=evidence, p_value=p_value)
 
@@ -134,6 +134,10 @@ def main():
     }
     comparison = bat.compare(results)
     print(paper_table(results), comparison, sep="\n\n")
+    if arguments.backend != "metropolis":
+        own = bat.sample(results["I"].model, "metropolis", seed=arguments.seed)
+        print("\nModel I again, with the paper's own algorithm:\n")
+        print(bat.cross_validate({arguments.backend: results["I"], "metropolis": own}), flush=True)
     if arguments.report:
         print(f"\nReport: {bat.write_report(comparison, arguments.report).resolve()}", flush=True)
         for name, result in results.items():

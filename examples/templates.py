@@ -20,10 +20,10 @@ empty = bat.TemplateFit(templates, np.zeros(centres.size), shifts=shifts, edges=
 fit = empty.simulate(np.random.default_rng(1), signal=120, background=2000, energy_scale=0.5)
 
 model = bat.Model(fit, {"signal": (0, 500), "background": (1000, 3000), "energy_scale": bat.Normal(0, 1)})
-result = bat.sample(model, draws=10_000, seed=1)
+result = bat.sample(model, "auto", seed=1)
 print(result.summary(), bat.p_value(model, mode=result, seed=1), sep="\n\n")
 
-without_shift = bat.sample(model.replace(priors={"energy_scale": 0}), draws=10_000, seed=1)
+without_shift = bat.sample(model.replace(priors={"energy_scale": 0}), "auto", seed=1)
 print(
     f"\nThe shift widens the signal from ± {without_shift['signal'].std:.0f} to ± {result['signal'].std:.0f}."
 )

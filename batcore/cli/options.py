@@ -118,7 +118,13 @@ def out(what: str) -> Decorator:
 
 
 sampling = together(
-    click.option("--backend", default="metropolis", show_default=True, metavar="NAME", help="The sampler."),
+    click.option(
+        "--backend",
+        default="metropolis",
+        show_default=True,
+        metavar="NAME",
+        help="The sampler. auto picks one.",
+    ),
     backend_options,
     seed,
     run_length,

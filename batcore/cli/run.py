@@ -24,7 +24,7 @@ def run(file: Path, model_name: str | None, priors: tuple[str, ...], **flags: An
 
     \b
     Example:
-      batcore run model.py --backend mixture --seed 1 --out results
+      batcore run model.py --backend auto --seed 1 --out results
       batcore run workspace.json --backend auto --prior mu=0:5
 
     A Python FILE is run as a script, without its `if __name__ == "__main__":` part. It assigns a bat.Model, or a dict

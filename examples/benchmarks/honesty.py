@@ -13,6 +13,8 @@ import batcore as bat
 
 # Short runs, since that is where errors are hardest to estimate.
 SAMPLERS = {
+    "auto": {"ess": 1000},
+    "nuts": {"draws": 500},
     "metropolis": {"draws": 5000},
     "mixture": {"draws": 5000},
     "emcee": {"draws": 12_800, "warmup": 150},
@@ -66,7 +68,7 @@ def pulls_of(result, means, limits, log_evidence):
 
 
 def samplers(arguments):
-    for backend in arguments.samplers:
+    for backend in (name for name in arguments.samplers if arguments.compile or name != "nuts"):
         results = (
             bat.sample(small_model(arguments), backend, seed=seed, **SAMPLERS[backend])
             for seed in range(arguments.seeds)
@@ -95,6 +97,16 @@ def integrators(arguments):
             backend=backend,
             evaluations=evaluations,
         )
+
+
+def bridge(arguments):
+    """From autocorrelated draws, which its error must allow for."""
+    model, runs = small_model(arguments), []
+    for seed in range(arguments.seeds):
+        result = bat.sample(model, "metropolis", draws=2000, search_modes=False, seed=seed)
+        if (found := bat.evidence(model, "bridge", result=result, seed=seed)).converged:
+            runs.append({"ln Z": [(found.log_evidence - LOG_EVIDENCE) / found.error]})
+    print_coverage("bridge integrator", runs, arguments.seeds)
 
 
 def thin_ends(arguments):
@@ -194,7 +206,7 @@ def verdicts(arguments):
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (samplers, integrators, thin_ends, model_three, modes, certified, verdicts)
+        for part in (samplers, integrators, bridge, thin_ends, model_three, modes, certified, verdicts)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
