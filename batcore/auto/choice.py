@@ -68,6 +68,8 @@ def attempts(
         yield rules.nuts("shorter steps and a longer warm-up follow tighter curves", is_thorough=True)
         if dim <= MOST_MIXTURE_DIM:
             yield rules.mixture("it weighs separate modes, and passes steps and walls")
+        elif obstacle := rules.obstacle_to_gradients():
+            yield rules.metropolis(f"the model has {size} and {obstacle}")
 
 
 class _Rules:
@@ -82,8 +84,9 @@ class _Rules:
         posterior = self._posterior
         if posterior.coordinates.is_discrete.any():
             return "whole numbers among them"
-        is_traced = all(term.traced() and term.has_gradient for term in posterior.terms)
-        return None if is_traced else "is a black box"
+        if not posterior.is_compiled:
+            return "is a black box"
+        return None if all(term.traced() and term.has_gradient for term in posterior.terms) else "no gradient"
 
     def roughness(self) -> str | None:
         """What makes gradients a poor guide."""

@@ -66,10 +66,16 @@ def sample(request: Request, job: Job) -> Result:
                 raise
             break
         except CompileError:
-            # Only now has it shown that there is no gradient.
-            if attempt.engine != "nuts" or job.model.compile is True:
+            # Only now may it have shown that there is no gradient. The rules then go by that.
+            posterior.gradient(posterior.screened.best[None])
+            is_black_box = not posterior.is_compiled and job.model.compile is not True and not job.checkpoint
+            if attempt.engine != "nuts" or not (
+                is_black_box or not all(t.has_gradient for t in posterior.terms)
+            ):
                 raise
             continue
+        finally:
+            posterior.shared_search.is_made = False
         if _is_final(tried[-1], request):
             break
     return _answer(tried, request, job)

@@ -113,6 +113,17 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path):
     )
 
 
+def test_a_compiled_model_without_a_gradient_goes_to_an_engine_that_needs_none():
+    import jax
+
+    def likelihood(x):
+        # JAX cannot differentiate a loop of unknown length in reverse.
+        return normal(x) + 0 * jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x[0] ** 2)
+
+    result = sample_quietly(many(41, likelihood), "auto", draws=300, search_modes=False, seed=1)
+    assert result.info["compiled"] and result.info["engine"] in ("mixture", "metropolis")
+
+
 def test_a_fault_of_the_model_ends_the_trying():
     with pytest.warns(bat.ConvergenceWarning, match="Another backend would not help"):
         result = bat.sample(bat.Model(lambda x: (x - 1) ** 2, {"x": (-5, 5)}, compile=False), "auto", seed=1)
