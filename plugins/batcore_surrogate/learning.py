@@ -8,6 +8,7 @@ arXiv:0907.1254), and have a part of each proposal. Points here are in `target.s
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +16,10 @@ import numpy as np
 from batcore.plugin import Array, StudentMixture, Target, weights_ess, with_prior
 from batcore_surrogate import emulator
 from batcore_surrogate.emulator import Emulator
+from batcore_surrogate.process import squared_distances
 
 # The cheap draws of one step, and the most steps of a round.
-CHEAP_DRAWS, MOST_STEPS = 2500, 6
+CHEAP_DRAWS, MOST_STEPS = 2000, 3
 COMPONENTS = 12
 # The power grows by at most this factor in a round, unless time presses.
 MOST_GROWTH = 10.0
@@ -25,8 +27,8 @@ MOST_GROWTH = 10.0
 EMULATED, WEIGHTED, FLATTER, PRIOR = 0.6, 0.15, 0.2, 0.05
 # The flatter posterior has this share of the power.
 FLATTENING = 0.3
-# The candidates for calls that are chosen and not drawn, and the steps that each takes.
-WALKERS, WALKING_STEPS = 300, 20
+# The candidates for calls that are chosen and not drawn, the steps that each takes, and its neighbours.
+WALKERS, WALKING_STEPS, NEIGHBOURS = 300, 20, 15
 
 
 @dataclass
@@ -66,13 +68,18 @@ def around(starts: Array) -> StudentMixture:
 
 
 def next_power(calls: Calls, power: float, rounds_left: float) -> float:
-    """As high as leaves enough calls in the bulk, and no lower than it takes to reach 1 in time."""
+    """As high as leaves enough calls in the bulk, and no lower than it takes to reach 1 in time.
+
+    It falls again when a call is far better than all others, as on leaving a plateau.
+    """
     dim, ranked = calls.z.shape[1], -np.sort(-calls.values[calls.values > -np.inf])
     depth = ranked[0] - ranked[min(3 * dim + 10, len(ranked) - 1)]
     supported, due = (
         1 / max(depth / (2 + dim / 2), 1.0),
         power ** (1 - 1 / max(rounds_left, 1)) if power else 0.0,
     )
+    if MOST_GROWTH * supported < power and rounds_left > 1:
+        return float(supported)
     return float(max(min(supported, MOST_GROWTH * power or 1.0), min(due, 1.0)))
 
 
@@ -116,25 +123,37 @@ def by_true_weights(
     return near, flatter
 
 
+def walk(
+    target: Target, rng: np.random.Generator, model: Emulator, calls: Calls, power: float, n: int, steps: int
+) -> Iterator[tuple[Array, Array]]:
+    """The places of n walkers on a flatter posterior, and their heights, after each step.
+
+    They begin at the best calls, and move by differential evolution (ter Braak 2006, Statistics and Computing 16, 239),
+    half of the time along the gaps between their neighbours. So they get to the ends of a curved ridge, which a mixture
+    is slow to reach. They need not be a fair sample.
+    """
+    log_prior, everyone = target.standard_normal.log_prior, np.arange(n)
+    depths = -(power * calls.values + log_prior(calls.z))
+    best = np.argsort(depths)[: max((depths < depths.min() + 10 * (4 + target.dim)).sum(), target.dim + 2)]
+    z = calls.z[rng.choice(best, n)]
+    heights = model(target, z, wary=False) + log_prior(z)
+    for step in range(steps):
+        if step % 5 == 0:
+            scaled = (z - z.mean(axis=0)) / (z.std(axis=0) + 1e-300)
+            neighbours = np.argpartition(squared_distances(scaled, scaled), NEIGHBOURS, axis=1)
+        one, other = neighbours[everyone, rng.integers(NEIGHBOURS if step % 2 else n, size=(2, n))]
+        tried = z + np.exp(rng.uniform(-3 + step % 2, 0.5, (n, 1))) * (z[one] - z[other])
+        found = model(target, tried, wary=False) + log_prior(tried)
+        moves = FLATTENING * (found - heights) > -rng.exponential(size=n)
+        z, heights = np.where(moves[:, None], tried, z), np.where(moves, found, heights)
+        yield z, heights
+
+
 def telling_points(
     target: Target, rng: np.random.Generator, model: Emulator, calls: Calls, power: float, count: int
 ) -> Array:
-    """Points where the emulator is unsure and the mass may be, by a rule like GPry's.
-
-    The candidates begin at the best calls, and walk on a flatter posterior by differential evolution (ter Braak 2006,
-    Statistics and Computing 16, 239). So they get to the ends of a curved ridge, which a mixture is slow to reach.
-    """
-    log_prior, n = target.standard_normal.log_prior, max(WALKERS, 2 * count)
-    depths = -(power * calls.values + log_prior(calls.z))
-    best = np.argsort(depths)[: max((depths < depths.min() + 4 + 2 * target.dim).sum(), target.dim + 2)]
-    z = calls.z[rng.choice(best, n)]
-    heights = model(target, z) + log_prior(z)
-    for _ in range(WALKING_STEPS):
-        sizes = np.exp(rng.uniform(-3, 0, (n, 1)))
-        tried = z + sizes * (z[rng.permutation(n)] - z[rng.permutation(n)])
-        found = model(target, tried) + log_prior(tried)
-        moves = FLATTENING * (found - heights) > -rng.exponential(size=n)
-        z[moves], heights[moves] = tried[moves], found[moves]
+    """Points where the emulator is unsure and the mass may be, by a rule like GPry's."""
+    *_, (z, heights) = walk(target, rng, model, calls, power, max(WALKERS, 2 * count), WALKING_STEPS)
     worths = np.exp(np.minimum(heights - np.quantile(heights, 0.9), 0) / (4 + target.dim))
     return model.most_telling(target, z, worths, count)
 
@@ -146,10 +165,10 @@ def next_round(
     power: float,
     settings: Array,
     last: StudentMixture,
-) -> tuple[Emulator, StudentMixture]:
-    """The emulator of all the calls, and the mixture that the next are to come from."""
-    model = emulator.fit(target, calls.z, power * calls.values, settings)
+) -> tuple[Emulator, Array, StudentMixture]:
+    """The emulator of all the calls, its new settings, and the mixture that the next are to come from."""
+    model, settings = emulator.fit(target, calls.z, power * calls.values, settings)
     near, flatter = by_true_weights(target, rng, calls, power)
     emulated = follow(target, rng, model, StudentMixture.join([last, near], [0.8, 0.2]))
     parts = [emulated, near, flatter, prior(target.dim)]
-    return model, StudentMixture.join(parts, [EMULATED, WEIGHTED, FLATTER, PRIOR])
+    return model, settings, StudentMixture.join(parts, [EMULATED, WEIGHTED, FLATTER, PRIOR])

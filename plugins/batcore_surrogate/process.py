@@ -5,6 +5,7 @@ Machine Learning", section 5.4). Points are whitened, so that their spread is ab
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,11 +51,15 @@ class Process:
     pulls: Array
 
     @classmethod
-    def through(cls, settings: Array, points: Array, values: Array, depths: Array) -> "Process":
-        from scipy.linalg import cho_solve
+    def through(cls, settings: Array, points: Array, values: Array, depths: Array) -> tuple["Process", Array]:
+        """The process, and by how much it would miss each value if that were left out."""
+        from scipy.linalg import cho_solve, lapack
 
         root = _factor(settings, points, depths)[0]
-        return cls(settings, points, depths, cho_solve((root, True), values, check_finite=False))
+        pulls = cho_solve((root, True), values, check_finite=False)
+        return cls(settings, points, depths, pulls), pulls / np.square(
+            lapack.dtrtri(root, lower=True)[0]
+        ).sum(axis=0)
 
     def predict(self, at: Array) -> tuple[Array, Array]:
         """The values, and the distance from each place to the nearest point in units of the lengths."""
@@ -63,14 +68,29 @@ class Process:
         values = QUADRATIC**2 * (products @ self.pulls) + smooth * (squares @ self.pulls)
         return values + quartic * (np.square(products, out=products) @ self.pulls), nearest
 
+    def errors(self, at: Array) -> Array:
+        """The standard deviation of the prediction at each place."""
+        from scipy.linalg.blas import dtrmm
+
+        sizes, products = np.exp(2 * self.settings[:2]), np.square(1 + np.square(at).mean(axis=1))
+        whole = QUADRATIC**2 * products + sizes[0] * products**2 + sizes[1]
+        explained = dtrmm(1.0, self._inverse_root, _covariance(self.settings, at, self.points).T, lower=True)
+        return np.sqrt(np.maximum(whole - np.einsum("in,in->n", explained, explained), 0))
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        from scipy.linalg import lapack
+
+        return lapack.dtrtri(_factor(self.settings, self.points, self.depths)[0], lower=True)[0]
+
     def most_telling(self, at: Array, worths: Array, count: int) -> list[int]:
         """The rows at which log(1 + the uncertainty) times the worth is largest, each given those before it."""
         from scipy.linalg import solve_triangular
 
         root, known = _factor(self.settings, self.points, self.depths)[0], len(self.points)
-        explained, whole = np.zeros((known + count, len(at))), _parts(self.settings, at, at).sum(axis=0)
+        explained, whole = np.zeros((known + count, len(at))), _covariance(self.settings, at, at)
         explained[:known] = solve_triangular(
-            root, _parts(self.settings, self.points, at).sum(axis=0), lower=True, check_finite=False
+            root, _covariance(self.settings, self.points, at), lower=True, check_finite=False
         )
         variances, floors = np.diag(whole) - np.square(explained).sum(axis=0), ROUNDING * np.diag(whole)
         rows: list[int] = []
@@ -128,16 +148,21 @@ def _kernels(settings: Array, these: Array, those: Array) -> tuple[Array, Array,
     return np.exp(squares, out=squares), np.square(products, out=products), nearest
 
 
-def _parts(settings: Array, these: Array, those: Array) -> Array:
+def _covariance(settings: Array, these: Array, those: Array) -> Array:
+    quadratic, quartic, smooth = _parts(settings, these, those)
+    return quadratic + quartic + smooth
+
+
+def _parts(settings: Array, these: Array, those: Array) -> tuple[Array, Array, Array]:
     """The covariances of the quadratic, the quartic and the smooth rest."""
     smooth, products, _ = _kernels(settings, these, those)
     sizes = np.exp(2 * settings[:2])
-    return np.array([QUADRATIC**2 * products, sizes[0] * products**2, sizes[1] * smooth])
+    return QUADRATIC**2 * products, sizes[0] * products**2, sizes[1] * smooth
 
 
 def _factor(settings: Array, points: Array, depths: Array) -> tuple[Array, Array, Array]:
     """The Cholesky factor of the values' covariance, and the quartic's and the smooth rest's parts of that."""
     parts = _parts(settings, points, points)
-    covariance, (ripples, share) = parts.sum(axis=0), np.exp(2 * settings[2:4])
+    covariance, (ripples, share) = parts[0] + parts[1] + parts[2], np.exp(2 * settings[2:4])
     covariance[np.diag_indices(len(points))] += ripples + share * depths**2 + ROUNDING * covariance.diagonal()
     return np.linalg.cholesky(covariance), parts[1], parts[2]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from batcore.plugin import Array, StudentMixture, Target, improve_mixture, resample
+from batcore.plugin import Array, StudentMixture, Target, improve_mixture, resample, weights_ess
 from batcore_surrogate import learning
 from batcore_surrogate.emulator import Emulator
 from batcore_surrogate.learning import Calls
@@ -24,7 +24,11 @@ LEVELLED_MASS, LEVELLED_RANK = 0.97, 20
 # Half of the mixture is fitted to a flatter posterior, whose log density at typical draws is lower by about this many
 # of its standard deviations.
 WIDENING = 1.5
-CHEAP_DRAWS, COMPONENTS, IMPROVEMENTS = 8000, 32, 4
+CHEAP_DRAWS, COMPONENTS, IMPROVEMENTS = 6000, 32, 3
+# The mixture is improved for up to twice as long while less than this share of its draws is effective.
+SETTLED = 0.15
+# It begins with components wherever these walkers get to in these steps.
+WALKERS, WALKING_STEPS = 600, 60
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Proposal:
         is_broad = rng.random(n) < BROAD_SHARE
         found = np.empty((0, target.dim))
         while len(found) < n:
-            z = self.mixture.draw(rng, math.ceil(n / self.kept))
+            z = self.mixture.draw(rng, math.ceil((n - len(found) + 5) / self.kept))
             found = np.concatenate([found, z[rng.random(len(z)) < self.chances(target, z)]])
         return np.where(is_broad[:, None], self.broad.draw(rng, n), found[:n]), is_broad
 
@@ -69,15 +73,19 @@ def freeze(
 ) -> Proposal:
     """`error` is the rms by which the emulator missed the latest calls."""
     near, flatter = learning.by_true_weights(target, rng, calls, 1.0)
-    doubt, wide = min(error / 2, 1.0), mixture
+    places = [z for z, _ in learning.walk(target, rng, model, calls, 1.0, WALKERS, WALKING_STEPS)]
+    walked = StudentMixture.fit(rng, np.concatenate(places[WALKING_STEPS // 2 :: 4]), components=COMPONENTS)
+    doubt, wide = min(error / 2, 1.0), StudentMixture.join([mixture, walked], [1, 1])
     memory: dict[str, Array] = {}
-    for _ in range(IMPROVEMENTS):
+    for step in range(1, 2 * IMPROVEMENTS + 1):
         z = wide.draw(rng, CHEAP_DRAWS)
         log_weights = _log_weights(target, model, wide, z, 1 / (1 + WIDENING * math.sqrt(2 / target.dim)))
         wide = improve_mixture(rng, wide, z, log_weights, COMPONENTS, memory)
+        if step >= IMPROVEMENTS and weights_ess(log_weights) > SETTLED * CHEAP_DRAWS:
+            break
     z = wide.draw(rng, CHEAP_DRAWS)
     close = improve_mixture(rng, wide, z, _log_weights(target, model, wide, z), COMPONENTS)
-    mixture = StudentMixture.join([close, wide, near], [1, 1, 0.1 + 2 * doubt])
+    mixture = StudentMixture.join([close, wide, walked, near], [1, 1, 0.3, 0.1 + 2 * doubt])
     broad = StudentMixture.join([flatter, learning.prior(target.dim)], [1 - PRIOR_SHARE, PRIOR_SHARE])
     ratios = np.sort(_log_weights(target, model, mixture, mixture.draw(rng, CHEAP_DRAWS)))
     masses = np.cumsum(np.exp(ratios - ratios[-1]))
@@ -86,7 +94,7 @@ def freeze(
     kept = float(np.exp(np.minimum(ratios - level, 0)).mean())
     least = max(FLOOR * kept, doubt**2)
     proposal = Proposal(model, mixture, broad, float(level), least)
-    chances = proposal.chances(target, mixture.draw(rng, 4 * CHEAP_DRAWS))
+    chances = proposal.chances(target, mixture.draw(rng, 3 * CHEAP_DRAWS))
     kept = float(chances.mean())
     return replace(proposal, kept=kept, kept_error=float(chances.std()) / kept / math.sqrt(len(chances)))
 

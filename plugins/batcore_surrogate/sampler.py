@@ -128,7 +128,7 @@ def _begun(target: Target, left: int, start: Array | None) -> Run:
     return Run(
         Calls(nothing, np.empty(0), np.empty(0, bool), first),
         first,
-        process.in_full(process.USUAL, target.dim),
+        np.tile(process.in_full(process.USUAL, target.dim), (3, 1)),
         lessons,
         left,
     )
@@ -152,8 +152,9 @@ def _learn(target: Target, rng: np.random.Generator, run: Run, left: int, chains
     if calls.values.max(initial=-np.inf) > -np.inf:
         run.power = learning.next_power(calls, run.power, (0.75 * run.lessons - run.learnt) / size)
         with threadpool_limits(1, "blas"):
-            model, run.mixture = learning.next_round(target, rng, calls, run.power, run.settings, run.mixture)
-        run.settings = model.process.settings
+            model, run.settings, run.mixture = learning.next_round(
+                target, rng, calls, run.power, run.settings, run.mixture
+            )
     else:
         size = max(2 * size, 3 * quadratic_terms(target.dim) // 2)
     size, chosen = min(size, left), calls.z[:0]
@@ -163,8 +164,9 @@ def _learn(target: Target, rng: np.random.Generator, run: Run, left: int, chains
     z = run.mixture.draw(rng, size - len(chosen))
     with target.exploring():
         values, chosen_values = np.split(space.log_likelihood(np.concatenate([z, chosen])), [len(z)])
-    if model and run.power == 1:
-        run.errors.append(_error(target, model, run.mixture, z, values))
+    run.errors = (
+        [*run.errors, _error(target, model, run.mixture, z, values)] if model and run.power == 1 else []
+    )
     calls.add(z, values, run.mixture)
     calls.add(chosen, chosen_values, None)
     run.learnt += size
@@ -199,7 +201,7 @@ def _freeze(target: Target, rng: np.random.Generator, run: Run) -> None:
             f"The likelihood was -inf, or failed, at all {len(calls.z):,} calls. Narrow the priors or give start=."
         )
     with threadpool_limits(1, "blas"):
-        model, mixture = learning.next_round(target, rng, calls, 1.0, run.settings, run.mixture)
+        model, _, mixture = learning.next_round(target, rng, calls, 1.0, run.settings, run.mixture)
         error = float(np.mean(run.errors[-3:])) if run.errors else math.inf
         run.proposal, run.power, run.is_learning = (
             freeze(target, rng, calls, model, mixture, error),
