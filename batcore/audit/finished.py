@@ -11,7 +11,7 @@ from batcore.plugin.posterior import Posterior
 from batcore.plugin.toolkit.climbing import Climber
 from batcore.results.findings import Finding, note
 from batcore.results.result import Result
-from batcore.run.driver import CHECKING_CALLS, Run
+from batcore.run.driver import Run, checking_calls
 from batcore.stats.types import Array
 
 
@@ -76,7 +76,7 @@ class FinishedRun:
 
         if not self.is_cut_short:
             try:
-                with posterior.keeping(CHECKING_CALLS):
+                with posterior.keeping(checking_calls(posterior)):
                     return Climber(posterior).highest_point(
                         np.array([best, *self.peaks]), in_user_parameters
                     )[0]

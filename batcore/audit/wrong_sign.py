@@ -105,6 +105,8 @@ def _descend(posterior: Posterior, start: Array, axes: Array) -> tuple[Array, fl
         # A χ² spans many decades, which would mislead the parabolas of a line search.
         return float(np.arcsinh(min(seen[-1][1] - seen[0][1], 1e300)))
 
-    options = {"maxfev": CALLS_A_PARAMETER * axes.size}
+    # Under a budget, a rough bottom is better than no room for the tests that follow.
+    room = posterior.limit - posterior.evaluations - WALL_STEPS - 2 * axes.size - 1
+    options = {"maxfev": int(max(min(CALLS_A_PARAMETER * axes.size, room), 1))}
     minimize(height, start[axes], method="Powell", bounds=[(MARGIN, 1 - MARGIN)] * axes.size, options=options)
     return min(seen, key=lambda pair: pair[1])

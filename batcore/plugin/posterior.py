@@ -232,7 +232,7 @@ class Posterior:
         return self.pool.size if self.pool else 1
 
     def _time_call(self, seconds: float) -> None:
-        if self.plan.expected and not hasattr(self, "screened") and not self.is_compiled:
+        if not hasattr(self, "screened") and not self.is_compiled:
             self.plan.time_call(seconds, self.workers, self.model.compile is not False)
 
     @functools.cached_property

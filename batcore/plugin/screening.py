@@ -155,7 +155,9 @@ def _compile(posterior: Posterior, term: Term, points: Array) -> None:
         posterior.count_direct_calls(TRACING_CALLS)
     term.try_compiling()
     if term is posterior.likelihood and term.compiled is None and posterior.plan.durations:
-        posterior.plan.foretell(min(posterior.plan.durations), posterior.workers)
+        # This also sends a small first batch to the workers, if it is slow.
+        term.seconds_a_row = min(posterior.plan.durations)
+        posterior.plan.foretell(term.seconds_a_row, posterior.workers)
     if not term.has_solver:
         term.check(points[:COMPARED_DRAWS], _forgiven(posterior), relative=1e-6)
 

@@ -191,8 +191,14 @@ def _run_once(
     )
 
 
+def checking_calls(posterior: Posterior) -> int:
+    return CHECKING_CALLS + 2 * posterior.dim
+
+
 def _kept_for_checks(posterior: Posterior) -> int:
-    return CHECKING_CALLS + int(min(POLISHING_CALLS * posterior.dim, SHARE_FOR_POLISHING * posterior.limit))
+    return checking_calls(posterior) + int(
+        min(POLISHING_CALLS * posterior.dim, SHARE_FOR_POLISHING * posterior.limit)
+    )
 
 
 def _owed(posterior: Posterior, collection: Collection) -> int:

@@ -106,6 +106,11 @@ def test_calls_that_raise_within_the_posterior_are_a_problem():
         run(failing)
 
 
+def test_the_budget_leaves_room_to_see_a_wrong_sign():
+    with pytest.warns(bat.ConvergenceWarning, match="wrong sign"):
+        run(lambda a, b: -2 * tilted(a, b), evaluations=500)
+
+
 def test_a_function_that_always_raises_shows_its_error():
     with pytest.raises(bat.LikelihoodError, match="NameError"):
         run(lambda a, b: undefined)  # noqa: F821
