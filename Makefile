@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/plain
 	$(BIN)/python examples/paper.py --report build/demo
 
+# The two test processes fill two cores, so BLAS's own threads would only get in their way.
 test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-slow: $(VENV)/dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow

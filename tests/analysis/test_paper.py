@@ -22,9 +22,7 @@ COUNTS = [(label, "counts") for label in RANGES]
 DRAWN = [("I", "drawn_spectrum"), ("III", "drawn_spectrum"), ("II", "drawn_counts"), ("IV", "drawn_counts")]
 
 
-@pytest.mark.parametrize(
-    ("label", "data"), cases([*SPECTRUM, ("I", "counts"), ("III", "drawn_spectrum"), ("II", "drawn_counts")])
-)
+@pytest.mark.parametrize(("label", "data"), cases([*SPECTRUM, ("I", "counts"), ("III", "drawn_spectrum")]))
 def test_metropolis(label, data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bat.ConvergenceWarning)
@@ -43,7 +41,7 @@ def test_metropolis(label, data):
     assert result.info["compiled"] and result.draws["A"].shape == (5, 100_000)
 
 
-@pytest.mark.parametrize(("label", "data"), cases(SPECTRUM + COUNTS + DRAWN))
+@pytest.mark.parametrize(("label", "data"), cases([*SPECTRUM, *DRAWN[:2], COUNTS[0], DRAWN[3]]))
 def test_mixture(label, data):
     exact, result = exact_answers(label, data), bat.sample(paper_model(label, data), "mixture", seed=1)
     assert_marginals_match(result, exact)

@@ -100,6 +100,7 @@ def test_a_bad_option_is_refused(backend, options, message):
         pytest.param("numpyro", {"dense_mass": False, "regularize_mass_matrix": False}, marks=slow),
     ],
 )  # fmt: skip
+@pytest.mark.slow
 def test_the_engines_own_methods_give_the_same_posterior(backend, options):
     result = bat.sample(gaussian(), backend, chains=2, seed=1, **options)
     assert_matches(result["y"], 0, np.sqrt(2))

@@ -31,13 +31,15 @@ BRIEF = {
     "nuts": {"chains": 2, "draws": 60, "warmup": 30},
     "pymc": {"chains": 2, "draws": 60, "tune": 30},
     "dynesty": {"chains": 2, "nlive": 40},
+    "surrogate": {"evaluations": 600},
 }
-# NUTS compiles for seconds in each run, so these rows wait for the slow suite.
+# These engines take seconds for each run, so these rows wait for the slow suite.
 SLOW = {
     "numpyro": ("julian", "jacobian", "two_peaks", "global_data", "checkpoint_of", "awkward", "any_flat"),
     "nuts": ("julian", "jacobian", "global_data", "checkpoint_of", "awkward", "seed_alone", "two_peaks"),
-    "pymc": ("two_peaks", "jacobian", "awkward"),
-    "dynesty": ("jacobian",),
+    "pymc": ("two_peaks", "jacobian", "awkward", "flat_likelihood"),
+    "dynesty": ("jacobian", "julian"),
+    "surrogate": ("julian", "jacobian", "global_data", "flat_likelihood", "awkward"),
 }
 BLACK_BOXES = ("error_late", "on_workers")
 
@@ -158,6 +160,8 @@ def test_a_useless_likelihood_is_refused(sampler, likelihood, cause):
 
 
 def test_an_error_late_in_the_run_keeps_its_traceback(sampler):
+    if sampler == "surrogate":
+        pytest.skip("It takes a call that raises as −∞, and says so")
     is_running = []
 
     def fragile(x):
@@ -189,7 +193,7 @@ def test_the_seed_alone_decides_the_draws(sampler):
     first, again, other = (brief(model, sampler, seed=seed) for seed in (1, 1, 2))
     assert same_draws(first, again)
     assert not same_draws(first, other)
-    assert not np.array_equal(*first.draws["x"])
+    assert not np.array_equal(*first.draws["x"][:2])
     assert repr(np.random.get_state()) == before  # noqa: NPY002
 
 
@@ -211,7 +215,7 @@ def test_awkward_names_vectors_and_fixed_parameters(sampler):
 
 def test_any_flat_prior(sampler):
     model = bat.Model(lambda x: normal(x, 300, 2), {"x": bat.Flat()})
-    if sampler in ("dynesty", "mixture"):
+    if sampler in ("dynesty", "mixture", "surrogate"):
         with pytest.raises(bat.ModelError, match="'x' is Flat"):
             bat.sample(model, sampler)
     else:

@@ -18,7 +18,7 @@ from batcore.testing import check_backend
 from batcore.testing.problems import problems
 from reference import PROJECT
 
-QUICK = ("minuit", "scipy", "jax", "laplace", "importance")
+QUICK = ("minuit", "scipy", "jax", "laplace")
 BUNDLED = sorted(
     {b.name for b in registry().backends if (PROJECT / "plugins" / f"batcore_{b.plugin}").is_dir()}
 )

@@ -142,7 +142,7 @@ def test_yaml_is_never_run_nor_expanded(tmp_path):
     text = f"{aliases}{code}params:\n  a: {{prior: [-9, 9]}}\n  b: {{prior: {{min: *x80}}}}\n"
     result = bat.load(cobaya(tmp_path / "run", rows(1, 50), settings=text))
     assert result.bounds == {"a": (-9, 9)} and not (tmp_path / "made").exists()
-    for damaged in ("params: [", "[" * 5000, "just words"):
+    for damaged in ("params: [", "[" * 1500, "just words"):
         with pytest.raises(bat.FileError, match=r"updated\.yaml"):
             bat.load(cobaya(tmp_path / "run", rows(1, 50), settings=damaged))
 

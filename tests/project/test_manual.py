@@ -11,6 +11,7 @@ from reference import PROJECT
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run:[^\n]*\n)?```python\n(.*?)```", re.DOTALL)
+LONG_EXAMPLES = ("cross_validate.py", "paper_figures.py")  # Each takes about a minute.
 PRINTED = {
     "paper.py": "p-value",
     "cross_validate.py": "Cross-validation of I: agree",
@@ -59,8 +60,7 @@ def test_the_readme_shows_what_its_fit_prints(capsys):
 @pytest.mark.parametrize(
     "script",
     [
-        # Every engine at its full default length takes over a minute.
-        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name == "cross_validate.py"))
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in LONG_EXAMPLES))
         for path in sorted((PROJECT / "examples").glob("*.py"))
     ],
 )

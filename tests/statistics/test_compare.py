@@ -68,6 +68,7 @@ def test_discovery():
 
 
 @pytest.mark.parametrize("data", ["spectrum", pytest.param("counts", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_papers_model_probabilities(data):
     comparison = bat.compare([paper_model(label, data) for label in RANGES], p_values=False, seed=1)
     for label, probability in comparison.probabilities.items():

@@ -69,6 +69,7 @@ def test_vectors_and_flat_priors_are_varied_and_a_free_posterior_presses_on_noth
     assert not any(shift.is_notable for shift in study.shifts if shift.name != "m")
 
 
+@pytest.mark.slow
 def test_a_wider_range_moves_the_limit_of_the_papers_model_two():
     model = paper_model("II")
     study = bat.sensitivity(
