@@ -1,7 +1,7 @@
 """The density that bridge sampling compares the posterior with, in `target.standard_normal`. The fit is our own.
 
 A covariance takes about dim² draws. With that many we fit a mixture to them. With fewer, a Gaussian takes the
-posterior's mean curvature, which gradients give, and is widened where the draws clearly spread further. Any choice
+posterior's mean curvature, which gradients give, but the draws' own widths along a few axes. Any choice
 leaves the estimate valid: a poor one makes its error larger.
 """
 
@@ -19,6 +19,8 @@ GRADIENTS, FEWEST_CURVATURES, MOST_CURVATURES = 4000, 16, 128
 STEP = 1e-3
 # The least curvature, in units of the draws' spread in each coordinate, is this over dim: that of full correlation.
 FLATTEST = 0.5
+# Along this many axes, those on which the curvature misleads most, the draws give the widths.
+REFITTED_AXES = 6
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,10 @@ def fitted(target: Target, rng: np.random.Generator, z: Array) -> StudentMixture
     root = spreads[:, None] * axes / np.sqrt(np.maximum(np.abs(sizes), FLATTEST / dim))
     # For a Gaussian, the mean gradient tells exactly how far the draws' mean is off.
     mean = z.mean(axis=0) + root @ (slopes.mean(axis=0) @ root)
-    # Chance alone spreads n draws up to the edge of Marchenko and Pastur's law. They may be worth half as many.
-    white = np.linalg.solve(root, (z - mean).T)
-    variances, axes = np.linalg.eigh(white @ white.T / n)
-    root = root @ axes * np.sqrt(np.where(variances > (1 + math.sqrt(2 * dim / n)) ** 2, variances, 1))
+    # In a unit Gaussian a draw and its gradient add up to zero. So their sum shows, with little noise, where it is not.
+    white = np.linalg.solve(root, (z - mean).T).T
+    misfits = white + slopes @ root
+    axes = np.linalg.eigh(misfits.T @ misfits)[1][:, -REFITTED_AXES:]
+    variances, turn = np.linalg.eigh((white @ axes).T @ (white @ axes) / n)
+    root = root + (root @ axes @ turn * (np.sqrt(variances) - 1)) @ (axes @ turn).T
     return Gaussian(mean, root, np.linalg.inv(root), np.linalg.slogdet(math.sqrt(2 * math.pi) * root)[1])
