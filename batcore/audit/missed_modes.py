@@ -86,7 +86,7 @@ def check(finished: FinishedRun) -> list[Finding]:
 
 def least_log_mass(posterior: Posterior, rng: np.random.Generator, peak: Peak) -> float:
     """The log of the overlap with the peak's Gaussian, which is no more than the peak's mass."""
-    return peak.log_mass + math.log(_ratios(posterior, rng, peak).mean())
+    return _ratios(posterior, rng, peak)[0]
 
 
 def _outweighed(
@@ -164,24 +164,27 @@ def _weigh(
 def _overlap(
     posterior: Posterior, rng: np.random.Generator, peak: Peak, z: Array, log_density: Array
 ) -> _Overlap:
-    ratios = _ratios(posterior, rng, peak)
+    log_mass, ratios = _ratios(posterior, rng, peak)
     inside = np.exp(np.minimum(peak.log_density - _distances(peak, z) / 2 - log_density, 0))
     ess = float(np.nan_to_num(mean_ess(inside), nan=inside.size))
     return _Overlap(
         peak,
-        peak.log_mass + math.log(ratios.mean()),
-        float(np.std(ratios / ratios.mean()) / math.sqrt(len(ratios))),
+        log_mass,
+        float(np.std(ratios) / math.sqrt(len(ratios))),
         float(inside.mean()),
         float(inside.std() / math.sqrt(ess)),
         ess,
     )
 
 
-def _ratios(posterior: Posterior, rng: np.random.Generator, peak: Peak) -> Array:
-    """min(posterior, g) / g, at fresh draws of the peak's Gaussian g."""
+def _ratios(posterior: Posterior, rng: np.random.Generator, peak: Peak) -> tuple[float, Array]:
+    """The log of the overlap with the peak's Gaussian g; and min(posterior, g) / g at g's draws, over its mean."""
     normal = rng.standard_normal((GAUSSIAN_DRAWS[posterior.is_compiled], posterior.dim))
     found = posterior.unconstrained.log_density(peak.center + normal @ peak.root.T)
-    return np.exp(np.minimum(found - (peak.log_density - 0.5 * (normal**2).sum(axis=1)), 0)) + 1e-300
+    # Deep in a funnel's neck g can be too heavy by thousands in the logarithm, so the ratios must not underflow.
+    logs = np.clip(found - (peak.log_density - 0.5 * (normal**2).sum(axis=1)), -1e15, 0)
+    ratios = np.exp(logs - logs.max())
+    return peak.log_mass + float(logs.max()) + math.log(ratios.mean()), ratios / ratios.mean()
 
 
 @single_threaded()

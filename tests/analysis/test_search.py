@@ -167,6 +167,17 @@ def test_the_residuals_and_the_rest_make_the_likelihood(likelihood, a, b):
     assert len(pulls) >= 8 and rest - np.sum(np.square(pulls)) / 2 == pytest.approx(likelihood(a=a, b=b) - b)
 
 
+def test_a_gaussian_that_is_far_too_wide_for_its_peak_lends_it_no_mass():
+    from batcore.audit.missed_modes import least_log_mass
+    from batcore.plugin import Peak
+    from batcore.plugin.screening import prepare
+
+    model = bat.Model(lambda x: -0.5e16 * np.sum(x**2), {"x": bat.Normal(0, 1, size=100)}, compile=False)
+    posterior = prepare(model)
+    peak = Peak(np.zeros(100), np.eye(100), posterior.unconstrained.log_density(np.zeros((1, 100)))[0])
+    assert least_log_mass(posterior, np.random.default_rng(1), peak) <= 100 * np.log(1e-8)
+
+
 def slanted(rng, dim, decades):
     return np.linalg.qr(rng.normal(size=(dim, dim))).Q * 10 ** rng.uniform(*decades, dim)
 
