@@ -105,7 +105,8 @@ def _try(attempt: Attempt, index: int, request: Request, job: Job) -> _Tried:
             path = f"{job.checkpoint.path}.{index + 1}" if job.checkpoint else None
             saved = stack.enter_context(Checkpoint(path, request)) if path else None
             job = replace(job, seed=seed_of_run(job.seed, index), checkpoint=saved)
-        if request.ess:
+        # A cheap mixture's further draws cost nothing, and make the stated errors surer.
+        if request.ess and attempt.engine == "nuts":
             attempt = replace(attempt, least=FEWEST_DRAWS)
         attempt = (job.checkpoint.attempt if job.checkpoint else None) or attempt
         own = replace(
