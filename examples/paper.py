@@ -41,9 +41,11 @@ MODELS = {
 }
 TRUTH = {"A": 0.0, "B": 0.5, "C": 0.02, "D": 15.0, "mu": 5.0, "sigma": 0.5}
 ERROR = 4.0
+# The first seed for which the true model's p-value lies between 0.25 and 0.75, for points and for counts.
+TYPICAL_SEED = 7
 
 
-def draw_data(poisson=False, seed=1):
+def draw_data(poisson=False, seed=TYPICAL_SEED):
     """Return the columns (x, counts) or (x, y, sigma), drawn from the paper's formula."""
     rng = np.random.default_rng([seed, 2552])
     x = np.linspace(0.1, 19.9, 100)
@@ -118,7 +120,7 @@ def main():
     parser.add_argument("--poisson", action="store_true", help="the data are counts")
     parser.add_argument("--backend", default="auto", help="the sampler (default: %(default)s)")
     parser.add_argument(
-        "--seed", type=int, default=1, help="for the data and the runs (default: %(default)s)"
+        "--seed", type=int, default=TYPICAL_SEED, help="for the data and the runs (default: %(default)s)"
     )
     parser.add_argument("--report", type=Path, metavar="FOLDER", help="write a report there")
     arguments = parser.parse_args()

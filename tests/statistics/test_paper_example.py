@@ -25,3 +25,9 @@ def test_model_one_has_the_papers_limit_and_p_value(paper):
 def test_counts_are_not_taken_for_a_graph(paper):
     with pytest.raises(bat.DataError, match="--poisson"):
         paper["read_data"](shared_file("counts.txt"))
+
+
+@pytest.mark.parametrize("poisson", [False, True])
+def test_the_demos_data_are_typical_of_the_true_model(paper, poisson):
+    model = paper["make_models"](paper["draw_data"](poisson))["IV"]
+    assert 0.25 < bat.p_value(model, seed=1).value < 0.75
