@@ -22,7 +22,7 @@ def estimate(marginal: Marginal, probability: float) -> str:
     (centre, above, below), factor = _with_common_factor(
         [median, upper - median, median - lower], estimates_of(marginal).width
     )
-    text = f"{centre}^{{+{above}}}_{{-{below}}}"
+    text = rf"{centre} \pm {above}" if above == below else f"{centre}^{{+{above}}}_{{-{below}}}"
     return f"({text}){factor}" if factor else text
 
 

@@ -7,9 +7,16 @@ from typing import Any, Literal
 from batcore.results.display import Block, Table, plain
 
 
+class Asymmetric(str):
+    """A cell such as "1.2 +0.3 −0.2", whose two errors the page sets one above the other."""
+
+
 @dataclass(frozen=True)
 class Picture:
-    """`draw(fig)` fills an empty figure of `size` inches. A wide one gets a row of the page to itself."""
+    """`draw(fig)` fills an empty figure of `size` inches. A wide one gets a row of the page to itself.
+
+    The page leaves out a caption that one of the picture's axes has as its label.
+    """
 
     caption: str
     draw: Callable[[Any], object]
@@ -49,9 +56,8 @@ def settings_table(title: str, info: Mapping[str, Any]) -> list[Block]:
         if isinstance(value, dict) and 0 < len(value) <= 30 and name in ("options", "versions"):
             rows += [[f"{name.removesuffix('s')} {key}", _short(item)] for key, item in value.items()]
         else:
-            rows.append(
-                [name, f"{value:.3g}" if name == "seconds" and isinstance(value, float) else _short(value)]
-            )
+            digits = 3 if name in ("seconds", "acceptance") else 8
+            rows.append([name, f"{value:.{digits}g}" if isinstance(value, float) else _short(value)])
     return [Table(["setting", "value"], rows, title, labels=2)] if rows else []
 
 

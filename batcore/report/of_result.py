@@ -11,7 +11,7 @@ from batcore import plot
 from batcore.plot import formulas, sizes
 from batcore.plot.chains import worst_mixed
 from batcore.plot.fits import ready_terms
-from batcore.report.document import Document, Gallery, Picture, settings_table
+from batcore.report.document import Asymmetric, Document, Gallery, Picture, settings_table
 from batcore.report.formats import latex_table, latex_text
 from batcore.report.systematics import ranking_of
 from batcore.results.display import Block, Heading, Table, blocks_of, plain
@@ -155,8 +155,9 @@ def _statement(posterior: Marginal) -> list[str]:
         ]
     median, (lower, upper) = posterior.median, line_of(posterior).central_interval(_QUOTED)
     above, below = format_value(upper - median, width), format_value(median - lower, width)
-    errors = f"± {above}" if above == below else f"+{above} −{below}"
-    return [f"{format_value(median, width)} {errors}", f"{caveat}median, central {percent}"]
+    centre = format_value(median, width)
+    figure = f"{centre} ± {above}" if above == below else Asymmetric(f"{centre} +{above} −{below}")
+    return [figure, f"{caveat}median, central {percent}"]
 
 
 def in_axes(caption: str, draw: Callable[..., object], size: tuple[float, float] = sizes.SINGLE) -> Picture:

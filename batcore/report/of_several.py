@@ -29,7 +29,9 @@ def document_of_comparison(comparison: Comparison) -> Document:
     blocks = [block for block in blocks_of(comparison) if block not in problems]
     table = next(block for block in blocks if isinstance(block, Table))
     pictures = [
-        in_axes(name, partial(plot.p_value, p)) for name, p in comparison.p_values.items() if p.density.size
+        in_axes(f"Model {name}", partial(plot.p_value, p))
+        for name, p in comparison.p_values.items()
+        if p.density.size
     ]
     chance = format_value(probabilities[best], max(min(1 - probabilities[best], 0.1), 1e-9))
     warning = "NOT CONVERGED: do not quote these probabilities."

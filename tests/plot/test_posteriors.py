@@ -80,7 +80,7 @@ def test_condition_is_drawn_as_two_probabilities(result):
 
 def test_tiny_values_keep_their_digits_and_their_scale(result):
     ax = bat.plot.marginal(result, "tiny")
-    assert ax.get_title() == r"tiny = $(3.20^{+0.15}_{-0.15}) \times 10^{-26}$"
+    assert ax.get_title() == r"tiny = $(3.20 \pm 0.15) \times 10^{-26}$"
     assert ax.get_xlim() == pytest.approx((2.7e-26, 3.7e-26), rel=0.03, abs=0)
 
 

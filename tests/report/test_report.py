@@ -55,7 +55,7 @@ def odd(tmp_path_factory):
     rng = np.random.default_rng(1)
     shape = (4, 2500)
     two_peaks = rng.normal(size=shape) + 20 * rng.integers(0, 2, shape)
-    draws = [rng.exponential(size=shape), rng.normal(3.2e-26, 0.15e-26, shape), two_peaks]
+    draws = [rng.exponential(size=shape), rng.gamma(9, 0.37e-26, shape), two_peaks]
     result = bat.Result.from_draws(dict(zip(NAMES, draws, strict=True)), bounds={"=1+1": (0, 50)}, name="<b>")
     return result, bat.write_report(result, tmp_path_factory.mktemp("odd") / "new" / "folder").parent
 
@@ -88,7 +88,7 @@ def test_names_stay_text(odd):
     assert all(name in page.text for name in NAMES) and not page.tags & {"script", "b"}
     assert [record["parameter"] for record in records(folder)] == ["'=1+1", *NAMES[1:]]
     table = (folder / "table.tex").read_text(encoding="utf-8")
-    assert r"\$$\sigma$\_1 \& 50\% & -- & $(3.20^{+0.15}_{-0.15}) \times 10^{-26}$" in table
+    assert r"\$$\sigma$\_1 \& 50\% & -- & $(3.2^{+1.2}_{-1.0}) \times 10^{-26}$" in table
     assert r"\textless{}script\textgreater{}" in table and r"(95 \% limit)" in table and table.isascii()
 
 
@@ -104,6 +104,13 @@ def test_any_text_is_inert_in_latex(text):
 def test_any_name_is_inert_in_csv_and_can_be_restored(name):
     _, [cell] = csv.reader(re.findall(r"[^\r\n]*(?:\r\n?|\n)", formats.as_csv([{"name": name}])))
     assert cell[0] not in "=+-@\t\r " and cell.removeprefix("'") == name
+
+
+def test_caption_stands_only_where_the_axis_does_not_show_the_name(odd, tmp_path):
+    captions = re.findall("<figcaption>(.*?)<", Page(odd[1]).source)
+    assert [name in map(html.unescape, captions) for name in NAMES] == [False, False, True]
+    bat.write_report(bat.Result.from_draws({"质量": normal_result(1).draws["x"]}), tmp_path)
+    assert "<figcaption>质量<" in Page(tmp_path).source
 
 
 def test_page_is_self_contained(odd):
@@ -199,6 +206,8 @@ MEASURE = """<body onload="document.body.textContent = JSON.stringify(
     width, title: page.title, overflow: page.documentElement.scrollWidth - width,
     verdict: page.querySelector('#verdict').getBoundingClientRect().bottom,
     firstResult: page.querySelector('#results td').getBoundingClientRect().top,
+    scrolled: [...page.querySelectorAll('#results .scroll')].map(box => box.scrollWidth - box.clientWidth),
+    errors: [...page.querySelectorAll('.errors > *')].map(error => error.getBoundingClientRect()),
     pictures: [...page.images].map(image => image.naturalWidth && image.clientWidth),
     loaded: page.defaultView.performance.getEntriesByType('resource').length})))">"""
 
@@ -231,4 +240,7 @@ def test_page_fits_a_desktop_and_a_phone(odd, tmp_path):
         assert view["overflow"] <= 0 and view["loaded"] == 0
         assert view["title"].startswith("<b>")
         assert view["verdict"] < view["firstResult"] < 700
+        assert len(view["scrolled"]) == 4 and not any(view["scrolled"][:3])  # The last is a matrix.
+        above, below = view["errors"]
+        assert above["left"] == below["left"] and above["bottom"] <= below["top"] + 1
         assert len(view["pictures"]) == 6 and min(view["pictures"]) > 280
