@@ -3,6 +3,7 @@ from .analysis.backends import backends
 from .analysis.calibrate import calibrate
 from .analysis.compare import compare
 from .analysis.cross_validate import cross_validate
+from .analysis.ensembles import ensemble_test
 from .analysis.evidence import evidence
 from .analysis.find_mode import find_mode
 from .analysis.likelihood_ratio import likelihood_ratio
@@ -66,6 +67,7 @@ from .results.band import Band
 from .results.calibration import Calibration
 from .results.comparison import BayesFactor, Comparison
 from .results.cross_validation import CrossValidation
+from .results.ensembles import EnsembleTest, ExpectedLimit
 from .results.evidence import Evidence
 from .results.findings import Finding
 from .results.impacts import Impacts
@@ -104,7 +106,9 @@ __all__ = [
     "DataError",
     "Dirichlet",
     "EfficiencyFit",
+    "EnsembleTest",
     "Evidence",
+    "ExpectedLimit",
     "Exponential",
     "FileError",
     "Finding",
@@ -150,6 +154,7 @@ __all__ = [
     "calibrate",
     "compare",
     "cross_validate",
+    "ensemble_test",
     "evidence",
     "find_mode",
     "from_vector",

@@ -11,7 +11,7 @@ from batcore.audit.chains import chain_findings
 from batcore.audit.engine import engine_findings
 from batcore.errors import CheckpointError, ModelError
 from batcore.io.chains import find_run, listed_run
-from batcore.io.checkpoint import CheckpointFile, is_checkpoint
+from batcore.io.checkpoint import ENSEMBLE_TEST, CheckpointFile, is_checkpoint
 from batcore.io.opening import file_and_part
 from batcore.model.model import Model, parameters_of, require_model
 from batcore.model.parameters import ParameterSpace
@@ -88,6 +88,11 @@ def _from_checkpoint(path: str | os.PathLike[str], model: Model | None) -> Resul
     """The draws that a checkpoint holds, marked as incomplete. A run may be writing to it meanwhile."""
     records = CheckpointFile(path).records()
     header = next(records, None)
+    if header and header["run"]["backend"] == ENSEMBLE_TEST:
+        raise CheckpointError(
+            f"The checkpoint {path} is of an ensemble test, and holds no draws. "
+            "Call ensemble_test with it as before, which gives the answer at once."
+        )
     records = ({**record, **record.get("reported", {})} for record in records)
     collection = Collection(header["run"]["thin"] if header else 1)
     if header is None or replay(records, collection) is None or not collection.has_draws:

@@ -20,6 +20,8 @@ from batcore.errors import CheckpointError
 
 FORMAT_VERSION = 2
 SIGNATURE = b"batcore checkpoint "
+# In a header, this stands in the place of the backend's name, and the records hold ensembles and not draws.
+ENSEMBLE_TEST = "ensemble_test"
 _FIRST_LINES = {version: SIGNATURE + b"%d\n" % version for version in range(1, FORMAT_VERSION + 1)}
 _FRAME = struct.Struct("<QQI")  # The length of the JSON, that of the arrays, and the CRC-32 of both.
 # The run goes on while a record larger than this reaches the disk. A kill loses nothing of it meanwhile.

@@ -1,5 +1,7 @@
 """Draws from a model's whole prior, with its joint `log_prior` term."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from batcore.errors import ModelError
@@ -10,12 +12,17 @@ from batcore.stats.types import Array
 _MOST_DRAWS = 1_000_000
 
 
-def weighted_prior_draws(model: Model, rng: np.random.Generator, ess: int) -> tuple[Array, Array]:
-    """Return draws of the separate priors, with weights from the joint term, worth `ess` draws."""
+def weighted_prior_draws(
+    model: Model,
+    rng: np.random.Generator,
+    ess: int,
+    draw: Callable[[np.random.Generator, int], Array] | None = None,
+) -> tuple[Array, Array]:
+    """Return draws of the separate priors, or of `draw`, with weights from the joint term, worth `ess` draws."""
     points, log_weights = np.empty((0, parameters_of(model).layout.dim)), np.empty(0)
     term = model.log_prior and parameters_of(model).box(model.log_prior, "log_prior")
     while len(points) < max(_MOST_DRAWS, ess):
-        more = parameters_of(model).priors.draw(rng, max(ess, len(points)))
+        more = (draw or parameters_of(model).priors.draw)(rng, max(ess, len(points)))
         values = term.values(more) if term else np.zeros(len(more))
         points = np.concatenate([points, more])
         log_weights = np.concatenate([log_weights, np.where(values < np.inf, values, -np.inf)])

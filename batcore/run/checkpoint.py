@@ -6,7 +6,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,26 +33,19 @@ WORK_FOR_EACH_SAVE = 50
 PROBES = 6
 
 
-class Checkpoint:
-    """One run's hold on a checkpoint file."""
+class HeldFile:
+    """A checkpoint file that no other run can write to meanwhile."""
 
-    def __init__(self, path: str | os.PathLike[str], request: Request):
+    def __init__(self, path: str | os.PathLike[str]):
         import filelock
 
-        if "state" not in request.sampler.keywords:
-            raise BackendError(f"{request.sampler} cannot resume, so it cannot use a checkpoint.")
         self._file = CheckpointFile(path)
         self.path = self._file.path
         if not self.path.parent.is_dir():
             raise CheckpointError(f"The folder {self.path.parent} of the checkpoint does not exist.")
         self._lock = filelock.FileLock(f"{self.path.resolve()}.lock", timeout=0)
-        self._interrupts = Interrupts()
-        self._unsaved: dict[str, Any] | None = None
-        self._unsaved_parts: list[dict[str, Array]] = []
-        self._since_state: list[dict[str, Array]] = []
-        self._next_save = 0.0
 
-    def __enter__(self) -> "Checkpoint":
+    def __enter__(self) -> Self:
         import filelock
 
         try:
@@ -75,6 +68,27 @@ class Checkpoint:
     def seed(self) -> int | None:
         header = next(self._file.records(), None)
         return header["run"]["seed"] if header else None
+
+    def _refuse(self, change: str | None) -> None:
+        if change:
+            raise CheckpointError(
+                f"The checkpoint {self.path} is of another run: {change}. It was left as it was; "
+                "choose another path, or delete it."
+            )
+
+
+class Checkpoint(HeldFile):
+    """One sampler's hold on a checkpoint file."""
+
+    def __init__(self, path: str | os.PathLike[str], request: Request):
+        if "state" not in request.sampler.keywords:
+            raise BackendError(f"{request.sampler} cannot resume, so it cannot use a checkpoint.")
+        super().__init__(path)
+        self._interrupts = Interrupts()
+        self._unsaved: dict[str, Any] | None = None
+        self._unsaved_parts: list[dict[str, Array]] = []
+        self._since_state: list[dict[str, Array]] = []
+        self._next_save = 0.0
 
     @property
     def learnt(self) -> Learnt | None:
@@ -206,13 +220,6 @@ class Checkpoint:
         return per_draw(
             in_user_parameters(with_arrays(Draws(np.empty(0)), arrays), self._posterior.coordinates)
         )
-
-    def _refuse(self, change: str | None) -> None:
-        if change:
-            raise CheckpointError(
-                f"The checkpoint {self.path} is of another run: {change}. It was left as it was; "
-                "choose another path, or delete it."
-            )
 
 
 def probe_points(posterior: Posterior) -> Array:

@@ -155,7 +155,7 @@ def _run_once(
             room = None if draws is None or block.weights is not None else draws - collection.made
             with checkpoint.adding(rng, collection) if checkpoint else contextlib.nullcontext():
                 collection.add(block)
-            progress.show(block, collection.made)
+            progress.show(collection.made, block.warmup)
             if request.callback and not block.warmup and block.points[:, :room].size:
                 answer = request.callback(
                     posterior.parameters.layout.split(

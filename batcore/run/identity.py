@@ -33,7 +33,7 @@ def describe_run(request: Request, posterior: Posterior, seed: int, start: Array
         "compiled": posterior.is_compiled,
         "on_nan": posterior.model.on_nan,
         **{
-            f"option {name}": _fingerprint(value)
+            f"option {name}": fingerprint(value)
             for name, value in _binding(request, request.settings).items()
         },
     }
@@ -56,15 +56,19 @@ def model_change(stored: Mapping[str, Any], model: Model) -> str | None:
     return None
 
 
-def run_change(stored: Mapping[str, Any], now: Mapping[str, Any], request: Request) -> str | None:
-    """An option that a later release adds is not in an older checkpoint, and is no change at its default."""
+def setting_change(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     for name, value in stored.items():
         if not _same(value, now.get(name), 1e-12):
             return f"{name} has changed" + (
                 f" from {value!r} to {now.get(name)!r}" if name != "start" else ""
             )
+    return None
+
+
+def run_change(stored: Mapping[str, Any], now: Mapping[str, Any], request: Request) -> str | None:
+    """An option that a later release adds is not in an older checkpoint, and is no change at its default."""
     added = [name for name in _binding(request, request.options) if f"option {name}" not in stored]
-    return f"the option {added[0]} is new" if added else None
+    return setting_change(stored, now) or (f"the option {added[0]} is new" if added else None)
 
 
 def likelihood_change(stored: Mapping[str, Array], posterior: Posterior) -> str | None:
@@ -88,12 +92,12 @@ def _is_table(description: Any) -> bool:
     return isinstance(description, Mapping) and description.get("kind") == "Stored"
 
 
-def _fingerprint(value: Any) -> Any:
+def fingerprint(value: Any) -> Any:
     """Plain values stand for themselves, a function for its name, and another object for its settings."""
     if isinstance(value, Mapping):
-        return {str(key): _fingerprint(item) for key, item in value.items()}
+        return {str(key): fingerprint(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_fingerprint(item) for item in value]
+        return [fingerprint(item) for item in value]
     if hasattr(value, "__code__"):
         constants = [c for c in value.__code__.co_consts if isinstance(c, int | float)]
         cells = [cell.cell_contents for cell in value.__closure__ or ()]

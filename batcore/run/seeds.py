@@ -9,7 +9,7 @@ from batcore.plugin.options import whole_number
 
 # The purposes. Stored runs resume from these streams, so the numbers must stay.
 STARTS, PRIOR_MASS, RESAMPLING_AND_CHECKS, SIMULATION, REPEATS, PRIOR_DRAWS, CALIBRATION = range(1, 8)
-CHOICE, EVIDENCE = 8, 9
+CHOICE, EVIDENCE, ENSEMBLES = 8, 9, 10
 
 
 def resolve_seed(seed: Any) -> int:
