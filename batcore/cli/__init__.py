@@ -4,6 +4,7 @@ import click
 
 from batcore.cli.backends import backends, check_backend
 from batcore.cli.console import Commands
+from batcore.cli.ensembles import ensembles
 from batcore.cli.fit import fit
 from batcore.cli.run import run
 from batcore.cli.saved import compare, cross_validate, report
@@ -14,7 +15,7 @@ __all__ = ["main"]
 
 @click.group(
     cls=Commands,
-    commands=[fit, run, cross_validate, compare, report, backends, check_backend],
+    commands=[fit, run, ensembles, cross_validate, compare, report, backends, check_backend],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="batcore")

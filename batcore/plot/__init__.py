@@ -8,6 +8,7 @@ from batcore.plot.chains import correlation, trace
 from batcore.plot.checks import calibration, engines, likelihood_ratio, p_value
 from batcore.plot.fits import fit
 from batcore.plot.joints import corner, joint
+from batcore.plot.limits import expected_limit
 from batcore.plot.marginals import marginal, prior_posterior
 from batcore.plot.ranking import impacts
 from batcore.plot.vectors import elements
@@ -18,6 +19,7 @@ __all__ = [
     "correlation",
     "elements",
     "engines",
+    "expected_limit",
     "fit",
     "impacts",
     "joint",

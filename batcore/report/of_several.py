@@ -50,7 +50,7 @@ def document_of_comparison(comparison: Comparison) -> Document:
         records=[_model_record(comparison, name, best) for name in probabilities],
         latex=latex_table(
             table.header,
-            [[latex_text(name), *map(_latex_figure, cells)] for name, *cells in table.rows],
+            [[latex_text(name), *map(latex_figure, cells)] for name, *cells in table.rows],
             [warning] * bool(problems),
         ),
     )
@@ -73,12 +73,12 @@ def _model_record(comparison: Comparison, name: str, best: str) -> dict[str, Any
     return plain(record)
 
 
-def _latex_figure(text: str) -> str:
+def latex_figure(text: str) -> str:
     """Set a cell such as "2.0e-05 ± 1.1e-07" as a formula. A cell in words stays text."""
     if not any(map(str.isdigit, text)):
         return latex_text(text)
     text = re.sub(r"e([+-]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", text)
-    return "${}$".format(text.replace("±", r"\pm").replace("exp", r"\exp"))
+    return "${}$".format(text.replace("±", r"\pm").replace("exp", r"\exp").replace("%", r"\,\%"))
 
 
 def document_of_cross_validation(validation: CrossValidation) -> Document:

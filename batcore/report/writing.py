@@ -8,21 +8,25 @@ from batcore.errors import FileError, InputError
 from batcore.io.atomic import replacing
 from batcore.report.document import Document
 from batcore.report.formats import as_csv
+from batcore.report.of_ensembles import document_of_ensembles
 from batcore.report.of_result import document_of_result
 from batcore.report.of_several import document_of_comparison, document_of_cross_validation
 from batcore.report.page import as_page
 from batcore.results.comparison import Comparison
 from batcore.results.cross_validation import CrossValidation
+from batcore.results.ensembles import EnsembleTest
 from batcore.results.result import Result
 
 
-def write_report(result: Result | Comparison | CrossValidation, folder: str | os.PathLike[str]) -> Path:
+def write_report(
+    result: Result | Comparison | CrossValidation | EnsembleTest, folder: str | os.PathLike[str]
+) -> Path:
     """Write one page that says what was found and how far to trust it, and the figures in four formats.
 
     Parameters
     ----------
     result
-        What `sample`, `load`, `compare` or `cross_validate` returned.
+        What `sample`, `load`, `compare`, `cross_validate` or `ensemble_test` returned.
     folder
         Where report.html, summary.txt, summary.json, summary.csv and table.tex go. It is made if need be.
         Earlier files of these names are replaced, and others are left alone.
@@ -74,6 +78,9 @@ def _document_of(answer: object) -> Document:
         return document_of_comparison(answer)
     if isinstance(answer, CrossValidation):
         return document_of_cross_validation(answer)
+    if isinstance(answer, EnsembleTest):
+        return document_of_ensembles(answer)
     raise InputError(
-        f"write_report needs a Result, a Comparison or a CrossValidation, not {type(answer).__name__}."
+        "write_report needs a Result, a Comparison, a CrossValidation or an EnsembleTest, "
+        f"not {type(answer).__name__}."
     )

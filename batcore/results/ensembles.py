@@ -23,7 +23,7 @@ LEVELS = np.concatenate([_LOWER_LEVELS, [0.5], 1 - _LOWER_LEVELS[::-1]])
 # The columns that follow the quantiles in a parameter's figures. BELOW and AT_MOST are the posterior's shares
 # below the truth, without and with the truth itself, which differ for whole numbers.
 MEAN, STD, TRUTH, BELOW, AT_MOST = range(len(LEVELS), len(LEVELS) + 5)
-BANDS = (0.68, 0.95)
+BANDS, SHOWN_LIMITS = (0.68, 0.95), (0.9, 0.95)
 _MOST_ROWS = 30
 
 
@@ -202,7 +202,7 @@ class EnsembleTest(Answer):
         parameters = {
             name: {
                 "coverage": {p: self.coverage(name, p) for p in BANDS},
-                "expected_limits": [self.expected_limit(name, p) for p in (0.9, 0.95)],
+                "expected_limits": [self.expected_limit(name, p) for p in SHOWN_LIMITS],
                 **{key: getattr(self, key)[name] for key in ("truths", "means", "stds", "pulls")},
             }
             for name in self.names
@@ -238,7 +238,7 @@ class EnsembleTest(Answer):
         ]
         if repeated := int(self.repeated.sum()):
             blocks.append(f"{repeated:,} of them needed a second, more careful run.")
-        if limits := [self.expected_limit(name, p) for name in searched_names(self) for p in (0.9, 0.95)]:
+        if limits := [self.expected_limit(name, p) for name in searched_names(self) for p in SHOWN_LIMITS]:
             blocks.append(limits_table(limits, "Expected upper limits"))
         names = [*chosen, *(name for name in self.names if name not in chosen)]
         blocks.append(self._coverage_table(names[:_MOST_ROWS]))
