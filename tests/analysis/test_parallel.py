@@ -169,3 +169,11 @@ def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path):
     while alive() and time.monotonic() < deadline:
         time.sleep(0.1)
     assert len(children) >= 2 and not alive()
+
+
+def test_dask_gives_an_ensemble_test_the_same_numbers(client):
+    counting = bat.Model(bat.CountFit(lambda x, s: s + 3, [0], [5]), {"s": (0, 50)})
+    here, there = (
+        bat.ensemble_test(counting, {"s": 0}, ensembles=40, seed=1, executor=e) for e in (None, client)
+    )
+    assert np.array_equal(here.upper_limits("s"), there.upper_limits("s"))

@@ -97,7 +97,9 @@ def by_sharing(plan: Plan, model: Model, ensemble: Ensemble) -> tuple[Array, Wei
     except LikelihoodError:
         # The proposal's tails reach further than a sampler goes. If the fault matters, the full run will meet it.
         return None
-    return found and (posterior.coordinates.to_user(posterior.unconstrained.to_points(found.z)), found)
+    if found is None:
+        return None
+    return posterior.coordinates.to_user(posterior.unconstrained.to_points(found.z)), found
 
 
 def _solve(plan: Plan, ensemble: Ensemble) -> Outcome:
