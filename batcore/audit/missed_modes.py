@@ -95,7 +95,8 @@ def _outweighed(
     """A peak that holds more than all that the chains cover can."""
     flat = z.reshape(-1, posterior.dim)
     # Few draws in many dimensions underestimate a volume. Each coordinate's own spread never does.
-    widths = flat.std(axis=0)
+    with np.errstate(over="ignore"):
+        widths = flat.std(axis=0)
     if mean_ess(log_density) > 10 * posterior.dim**2:
         # The draws' own singular values keep the digits that a thin valley's covariance would lose.
         widths = np.linalg.svd((flat - flat.mean(axis=0)) / math.sqrt(len(flat)), compute_uv=False)

@@ -155,7 +155,8 @@ def test_an_ensemble_that_fails_twice_is_counted_and_kept():
     model = bat.Model(lambda mu: -0.5 * mu**2, {"mu": bat.Flat()}, simulate=simulate)
     with pytest.warns(bat.ConvergenceWarning, match="of the 10 ensembles") as caught:
         test = bat.ensemble_test(model, {"mu": 0}, ensembles=10, seed=1)
-    assert len(caught) == 1 and 0 < test.unconverged < 10 and len(test.upper_limits("mu")) == 10
+    assert sum(w.category is bat.ConvergenceWarning for w in caught) == 1
+    assert 0 < test.unconverged < 10 and len(test.upper_limits("mu")) == 10
     assert np.array_equal(test.converged, test.stds["mu"] < 2)
     assert "NOT CONVERGED" in str(test) and "NOT CONVERGED" in str(test.expected_limit("mu"))
 

@@ -104,6 +104,7 @@ def facts_of_objects():
             {"mu": np.linspace(0.005, 0.995, 100)}, pulls={"mu": np.zeros(100)}, backend="mixture"
         ),
         bat.backends(),
+        bat.ensemble_test(model, {"k": 0}, ensembles=10, backend="mixture", draws=2000, seed=1),
         bat.testing.BackendCheck("one", (bat.testing.Finding("sampler", "a", "b", "passed", ""),)),
     ]
     target = bat.plugin.Target(model)

@@ -11,7 +11,7 @@ from reference import PROJECT
 
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run:[^\n]*\n)?```python\n(.*?)```", re.DOTALL)
-LONG_EXAMPLES = ("cross_validate.py", "paper_figures.py")  # Each takes about a minute.
+LONG_EXAMPLES = ("cross_validate.py", "double_beta.py", "paper_figures.py")  # Each takes about a minute.
 PRINTED = {
     "paper.py": "p-value",
     "cross_validate.py": "Cross-validation of I: agree",

@@ -125,6 +125,7 @@ def _outcome(model: Model, ensemble: Ensemble, points: Array, weights: Array, *v
     )
 
 
+@np.errstate(over="ignore")  # The draws of an improper posterior run away.
 def _figures(parameters: ParameterSpace, points: Array, weights: Array, truth: Array) -> Array:
     """For each parameter its quantiles, and then the columns that `results.ensembles` names."""
     rows = []

@@ -62,12 +62,17 @@ class Truths:
         if self._posterior:
             rows = rng.integers(len(next(iter(self._posterior.values()))), size=n)
             given = {name: draws[rows] for name, draws in self._posterior.items()}
-        # The same random numbers are used twice. The second time, what depends on a chosen value follows it.
-        points = np.array(self._priors.draw(copy.deepcopy(rng), n, given), dtype=float)
-        points[:, self.columns] = list(self.chosen.values())
-        values = self._layout.split(points)
-        names = [self._layout.elements[label][0] for label in self.chosen]
-        return self._priors.draw(rng, n, given | {name: values[name] for name in names})
+        chosen = np.full((n, self._layout.dim), np.nan)
+        chosen[:, self.columns] = list(self.chosen.values())
+        values = {name: part for name, part in self._layout.split(chosen).items() if not np.isnan(part).all()}
+        partly = [name for name, part in values.items() if np.isnan(part).any()]
+        given |= {name: part for name, part in values.items() if name not in partly}
+        # An array's other elements are drawn first, with the same random numbers. One such array may depend on another.
+        for name in partly * len(partly):
+            others = {key: part for key, part in given.items() if key != name or self._posterior}
+            drawn = self._layout.split(self._priors.draw(copy.deepcopy(rng), n, others))[name]
+            given[name] = np.where(np.isnan(values[name]), drawn, values[name])
+        return self._priors.draw(rng, n, given)
 
     def _read(self, truth: Any) -> None:
         layout, model = self._layout, self._model
