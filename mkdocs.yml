@@ -4,6 +4,7 @@ theme:
   name: readthedocs
   # It would be fetched from the network.
   highlightjs: false
+extra_css: [style.css]
 validation:
   anchors: warn
   omitted_files: warn
@@ -24,32 +25,37 @@ plugins:
             filters: ["!^_", "!^(plot|plugin|testing)$"]
 nav:
   - index.md
-  - tutorial.md
-  - Models:
+  - Learning:
+      - install.md
+      - tutorial.md
+      - from-emcee.md
+      - from-minuit.md
+      - from-pymc.md
+      - from-pyhf.md
+      - from-cpp-bat.md
+  - Doing:
       - models.md
       - likelihoods.md
-      - searches.md
-      - compiler.md
-  - Results:
-      - numbers.md
+      - choosing.md
       - not-converged.md
       - comparison.md
       - checks.md
+      - searches.md
       - plots.md
-  - Engines:
-      - choosing.md
-      - engines.md
+      - files.md
+      - other-chains.md
       - long-runs.md
       - slow-likelihoods.md
-      - performance.md
       - plugins.md
-  - Files and the command:
-      - files.md
-      - formats.md
+  - Understanding:
+      - numbers.md
+      - methods.md
+      - compiler.md
+      - performance.md
+      - architecture.md
+  - Looking up:
       - command.md
-      - other-chains.md
-      - from-emcee.md
-      - from-minuit.md
-      - from-cpp-bat.md
-  - architecture.md
-  - reference.md
+      - engines.md
+      - formats.md
+      - glossary.md
+      - reference.md

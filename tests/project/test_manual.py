@@ -1,16 +1,14 @@
 """The manual's code, the examples and the notebook all run, and say that they have converged."""
 
-import re
 import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from reference import PROJECT
+from manual import PAGES, PROJECT, blocks_of, differences, own_pictures, run
 
-PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(<!-- not run:[^\n]*\n)?```python\n(.*?)```", re.DOTALL)
 LONG_EXAMPLES = ("cross_validate.py", "double_beta.py", "paper_figures.py")  # Each takes about a minute.
 PRINTED = {
     "paper.py": "p-value",
@@ -27,34 +25,24 @@ def scratch_folder(tmp_path, monkeypatch, offer):
     plt.close("all")
 
 
-def run_page(page):
-    """As a file, so that the compiler can name a line of it."""
-    code = "\n".join(text for skipped, text in BLOCK.findall(page.read_text()) if not skipped)
-    with open("page.py", "w") as file:
-        file.write(code)
-    runpy.run_path("page.py")
-
-
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES[1:] if BLOCK.search(page.read_text())], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks_of(page.read_text())], ids=lambda page: page.name
 )
-def test_the_code_of_each_page_runs(page, capsys):
-    run_page(page)
-    assert "NOT CONVERGED" not in capsys.readouterr().out
+def test_the_code_of_each_page_runs_and_gives_what_the_page_shows(page):
+    text = page.read_text()
+    blocks = blocks_of(text)
+    for block, printed in zip(blocks, run(blocks), strict=True):
+        assert "NOT CONVERGED" not in printed
+        if block["shown"] is not None:
+            assert not differences(printed, block["shown"]), f"Run `python tests/manual.py`. Now:\n{printed}"
+    assert all(Path(name).exists() for name in own_pictures(text))
 
 
-def test_the_readme_shows_what_its_fit_prints(capsys):
-    run_page(PAGES[0])
-    printed, (shown,) = (
-        capsys.readouterr().out,
-        re.findall(r"```text\n(.*?)```", PAGES[0].read_text(), re.DOTALL),
-    )
-
-    def words(text):
-        # Another machine may round differently, and so make other draws.
-        return re.sub(r"[-\d.,e]*[-\d]", " ", text).split()
-
-    assert words(printed) == words(shown)
+def test_stale_output_is_told_from_other_draws():
+    shown = "signal  75  10.19 ± 0.0013  55,999\n------  --"
+    assert not differences("signal  76  10.21 ± 0.0016  51,200\n--------  --", shown)
+    assert differences(shown.replace("10.19", "11.19"), shown) == ["11.19 for 10.19"]
+    assert differences(shown.replace("signal", "height"), shown) == ["the words"]
 
 
 @pytest.mark.parametrize(
