@@ -21,6 +21,9 @@ NAN_ADVICE = 'Narrow the priors, return -inf where the model is impossible, or p
 class BlackBox:
     """A function of named parameters, as a function of flat points."""
 
+    # Whether a compiler should expect like functions with more or fewer events.
+    varies_in_length = False
+
     def __init__(self, function: Callable[..., Any], layout: Layout, fixed: Mapping[str, Any], role: str):
         self.function, self.layout, self.role = function, layout, role
         arguments = arguments_of(function)

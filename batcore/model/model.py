@@ -9,7 +9,9 @@ import numpy as np
 
 from batcore.errors import ModelError
 from batcore.model.arguments import arguments_of
+from batcore.model.likelihoods.base import Likelihood, terms_of
 from batcore.model.likelihoods.statistic import Statistic
+from batcore.model.likelihoods.unbinned import UnbinnedFit
 from batcore.model.linked_priors import LinkedPriors, elements
 from batcore.model.other_tools import refuse_minuit, vector_advice
 from batcore.model.parameters import ParameterSpace
@@ -68,6 +70,8 @@ class Model:
 
     # True where `log_prior` is known to leave a mass of exactly 1, so that none need be estimated.
     _log_prior_is_normalised = False
+    # True once the likelihood has been replaced, as it is for each of many data sets.
+    _is_one_of_many = False
     _derived_bounds: Mapping[str, tuple[Any, Any]] = FrozenDict()
 
     def __init__(
@@ -126,7 +130,7 @@ class Model:
     def _change(self, likelihood: Callable[..., Any] | None, priors: Mapping[str, Any] | None) -> None:
         self.log_evidence = None
         if likelihood is not None:
-            self.likelihood, self.gradient = likelihood, None
+            self.likelihood, self.gradient, self._is_one_of_many = likelihood, None, True
         if priors is not None:
             self._log_prior_is_normalised = False
             self._set_priors({**self._given, **_by_name(priors)})
@@ -233,6 +237,14 @@ def _by_name(priors: Any) -> dict[str, Any]:
 
 def parameters_of(model: Model) -> ParameterSpace:
     return model._parameters  # noqa: SLF001 - a public attribute would be a promise to users.
+
+
+def varies_in_length(model: Model) -> bool:
+    """Return whether like models with more or fewer events are to be expected."""
+    return model._is_one_of_many and any(  # noqa: SLF001 - as above
+        isinstance(term, UnbinnedFit) or not isinstance(term, Likelihood)
+        for term in terms_of(model.likelihood)
+    )
 
 
 def as_black_box(model: Model) -> Model:

@@ -13,7 +13,7 @@ import numpy as np
 from batcore.errors import ModelError
 from batcore.model.black_box import Forgiven
 from batcore.model.coordinates import Coordinates
-from batcore.model.model import Model
+from batcore.model.model import Model, varies_in_length
 from batcore.plugin.budget import BudgetSpent, Metered, Plan
 from batcore.plugin.spaces import Unconstrained
 from batcore.plugin.term import Pool, Term
@@ -143,7 +143,9 @@ class Posterior:
         return Unconstrained(self.priors, self.log_posterior, self.gradient)
 
     def term(self, function: Callable[..., Any], role: str, pool: Pool | None = None) -> Term:
-        return Term(self.coordinates.box(function, role), self.model.compile, pool)
+        box = self.coordinates.box(function, role)
+        box.varies_in_length = role == "likelihood" and varies_in_length(self.model)
+        return Term(box, self.model.compile, pool)
 
     def log_likelihood(self, points: Array) -> Array:
         return self._add_terms(points, np.where(self.priors.contains(points), 0.0, -np.inf), self.terms)

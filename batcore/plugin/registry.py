@@ -55,6 +55,10 @@ class Backend:
         return {name: value for name, value in self.keywords.items() if name not in _GIVEN_BY_CORE[self.kind]}
 
     @property
+    def can_pad(self) -> bool:
+        return any(p.name == "pad" for p in self._parameters[3:])
+
+    @property
     def needs_draws(self) -> bool:
         return any(p.name == "points" and p.default is p.empty for p in self._parameters[2:])
 

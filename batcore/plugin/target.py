@@ -27,6 +27,9 @@ class Traced:
     which the engine must reject. Report what it evaluated with `target.count`. `differentiate` is the
     compiler's: see `CompiledFunction`.
 
+    The two functions are pytrees whose leaves are the data. An engine that passes those to its jitted code as
+    arguments can use that code again for any target whose pytree has an equal structure.
+
     Examples
     --------
     >>> import jax
@@ -110,10 +113,12 @@ class Target:
         traces = [trace for term in terms if (trace := term.traced())]
         if len(traces) < len(terms) or not (prior := self._traced_prior()):
             return None
+        from jax.tree_util import Partial
+
         compiler: Any = terms[-1].compiled
-        return Traced(
-            *_assemble(traces, prior, self.lower, self.upper), lambda *given: compiler.differentiate(*given)
-        )
+        likelihood = Partial(_log_likelihood, traces)
+        posterior = Partial(_log_posterior, likelihood, prior, self.lower, self.upper)
+        return Traced(posterior, likelihood, lambda *given: compiler.differentiate(*given))
 
     @property
     def unconstrained(self) -> Unconstrained:
@@ -211,8 +216,9 @@ class Target:
 
     def _traced_prior(self) -> Callable[[Any], Any] | None:
         if self._priors.is_constant:
-            constant = float(self._priors.log_density_by_name())
-            return lambda point: constant
+            from jax.tree_util import Partial
+
+            return Partial(_constant, float(self._priors.log_density_by_name()))
         prior = self._posterior.term(self._priors.log_density_by_name, "prior")
         prior.try_compiling()
         prior.check(self._posterior.screened.points[:16], "math", relative=1e-9)
@@ -227,18 +233,20 @@ class Target:
         return points
 
 
-def _assemble(
-    traces: list[Callable[[Any], Any]], prior: Callable[[Any], Any], lower: Array, upper: Array
-) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    def log_likelihood(point: Any) -> Any:
-        total = traces[0](point)
-        for trace in traces[1:]:
-            total = point.__array_namespace__().where(total == -np.inf, total, total + trace(point))
-        return total
+def _constant(value: Any, point: Any) -> Any:
+    return value
 
-    def log_posterior(point: Any) -> Any:
-        xp, density = point.__array_namespace__(), prior(point)
-        possible = xp.all((point >= lower) & (point <= upper)) & (density > -np.inf)
-        return xp.where(possible, density + log_likelihood(point), -np.inf)
 
-    return log_posterior, log_likelihood
+def _log_likelihood(traces: list[Callable[[Any], Any]], point: Any) -> Any:
+    total = traces[0](point)
+    for trace in traces[1:]:
+        total = point.__array_namespace__().where(total == -np.inf, total, total + trace(point))
+    return total
+
+
+def _log_posterior(
+    log_likelihood: Callable[[Any], Any], prior: Callable[[Any], Any], lower: Any, upper: Any, point: Any
+) -> Any:
+    xp, density = point.__array_namespace__(), prior(point)
+    possible = xp.all((point >= lower) & (point <= upper)) & (density > -np.inf)
+    return xp.where(possible, density + log_likelihood(point), -np.inf)

@@ -1,6 +1,7 @@
 """One of the user's functions, compiled where it can be, and spread over workers where that pays."""
 
 import contextlib
+import functools
 import math
 import time
 import warnings
@@ -96,9 +97,15 @@ class Term:
 
     def traced(self) -> Callable[[Any], Any] | None:
         function = self.compiled.function if self.compiled else None
-        if function is None or len(self._columns) == self.box.layout.dim:
+        if function is None:
+            return None
+        from jax.tree_util import Partial
+
+        # A pytree, so that an engine can take the data in it as arguments.
+        function = function if isinstance(function, Partial) else Partial(function)
+        if len(self._columns) == self.box.layout.dim:
             return function
-        return lambda point: function(point[self._columns])
+        return Partial(_of_columns(tuple(self._columns)), function)
 
     def by_user(self, points: Array, forgive: Forgiven, *, tightly: bool = False) -> Array:
         """The values of the user's own function, if need be with its solvers at tight tolerances."""
@@ -172,13 +179,19 @@ def compile_box(box: BlackBox) -> CompiledFunction:
     for compiler in sorted(registry().of_kind("compiler"), key=lambda backend: backend.name != "jax"):
         try:
             compiler.import_engine()
-            compiled: CompiledFunction = compiler.function(box.function, box.shapes, box.fixed)
+            options = {"pad": box.varies_in_length} if compiler.can_pad else {}
+            compiled: CompiledFunction = compiler.function(box.function, box.shapes, box.fixed, **options)
         except (CompileError, BackendError) as error:
             refusals.append(error)
         else:
             return compiled
     first = refusals[0] if refusals else CompileError("no compiler is installed.")
     raise CompileError(str(first)) from first
+
+
+@functools.lru_cache(maxsize=64)
+def _of_columns(columns: tuple[int, ...]) -> Callable[[Any, Any], Any]:
+    return lambda function, point: function(point[np.array(columns, int)])
 
 
 def _same_with_solver(fast: Array, true: Array, relative: float) -> Array:

@@ -13,9 +13,13 @@ if TYPE_CHECKING:
 
 @requires("jax")
 def compile_function(
-    function: Callable[..., Any], shapes: Mapping[str, tuple[int, ...]], fixed: Mapping[str, Any]
+    function: Callable[..., Any],
+    shapes: Mapping[str, tuple[int, ...]],
+    fixed: Mapping[str, Any],
+    *,
+    pad: bool = False,
 ) -> Compiled:
-    """Trace `function(**parameters)` now, with its data as they are; XLA compiles it on first use.
+    """Trace `function(**parameters)` now, with its data as they are; XLA compiles each structure once, on first use.
 
     Parameters
     ----------
@@ -25,6 +29,8 @@ def compile_function(
         The shape of each free parameter, in the order in which a flat point holds them.
     fixed
         Further keywords, passed as they are.
+    pad
+        Whether other data sets of other lengths are to be expected. Arrays then get a few round sizes.
 
     Raises
     ------
@@ -38,7 +44,7 @@ def compile_function(
         # JAX promises less for `jax.extend` and `jax.core` than for the rest of its interface.
         raise CompileError(f"the compiler does not work with this version of JAX: {error}") from error
 
-    return Compiled(*trace_function(function, shapes, fixed))
+    return Compiled(trace_function(function, shapes, fixed, pad))
 
 
 @hookimpl

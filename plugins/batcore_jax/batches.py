@@ -22,22 +22,24 @@ THREAD_ELEMENTS = 2**21
 
 
 class Batched:
-    """Maps (n, dim) to (n, columns).
+    """Maps any data of the given kinds, and (n, dim), to (n, columns).
 
     Points go to XLA in blocks of one shape, and through a loop over as many fixed-width chunks as they
     fill. Every row therefore meets the same machine code, whatever its neighbours and their number.
     """
 
-    def __init__(self, function: Callable[[Any], Any], dim: int, columns: int, cost: int) -> None:
+    def __init__(
+        self, function: Callable[[Any, Any], Any], kinds: list[Any], dim: int, columns: int, cost: int
+    ) -> None:
         self._dim, self._columns, self._cost = dim, columns, max(cost, 1)
         width = min(_power_of_two(CHUNK_ELEMENTS // self._cost), MAX_WIDTH)
         rows = min(BLOCK_NUMBERS // max(dim, 1), BLOCK_ELEMENTS // self._cost)
         self._width, self._rows = width, max(_power_of_two(rows), width)
 
-        def run_block(block: Any) -> Any:
+        def run_block(block: Any, *data: Any) -> Any:
             def run_chunk(index: Any, found: Any) -> Any:
                 points = jax.lax.dynamic_slice_in_dim(block, index * width, width)[:, :dim]
-                chunk = jax.vmap(function)(points).reshape(width, columns)
+                chunk = jax.vmap(lambda point: function(data, point))(points).reshape(width, columns)
                 return jax.lax.dynamic_update_slice_in_dim(found, chunk, index * width, 0)
 
             return jax.lax.fori_loop(0, block[-1, 0].astype(int), run_chunk, jnp.zeros((self._rows, columns)))
@@ -45,20 +47,22 @@ class Batched:
         # A last row holds the number of chunks: a second argument would cost a second transfer.
         self._shape = (self._rows + 1, max(dim, 1))
         with jax.enable_x64(True):
-            self._run = jax.jit(run_block).lower(jax.ShapeDtypeStruct(self._shape, np.float64)).compile()
+            self._run = (
+                jax.jit(run_block).lower(jax.ShapeDtypeStruct(self._shape, np.float64), *kinds).compile()
+            )
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, data: list[Any], points: np.ndarray) -> np.ndarray:
         found = np.empty((len(points), self._columns))
         starts = range(0, len(points), self._rows)
         threads = min(len(starts), _cores()) if len(points) * self._cost > THREAD_ELEMENTS else 1
         if threads <= 1:
-            self._fill(found, points, starts)
+            self._fill(found, data, points, starts)
         else:
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(lambda k: self._fill(found, points, starts[k::threads]), range(threads)))
+                list(pool.map(lambda k: self._fill(found, data, points, starts[k::threads]), range(threads)))
         return found
 
-    def _fill(self, found: np.ndarray, points: np.ndarray, starts: range) -> None:
+    def _fill(self, found: np.ndarray, data: list[Any], points: np.ndarray, starts: range) -> None:
         block = np.empty(self._shape)
         with jax.enable_x64(True):
             for start in starts:
@@ -68,7 +72,7 @@ class Batched:
                 # Padding repeats a real point, on which any loop inside the function is known to end.
                 block[len(part) : chunks * self._width, : self._dim] = part[-1]
                 block[-1, 0] = chunks
-                found[start : start + len(part)] = np.asarray(self._run(block))[: len(part)]
+                found[start : start + len(part)] = np.asarray(self._run(block, *data))[: len(part)]
 
 
 def _power_of_two(limit: int) -> int:

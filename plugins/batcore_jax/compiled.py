@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from batcore.plugin import CompileError
-from batcore_jax.batches import Batched
 from batcore_jax.lowering import Lowered
 from batcore_jax.solvers.tightening import tightened
 
@@ -20,26 +19,27 @@ class Compiled:
     Attributes
     ----------
     function
-        A pure JAX function of shape (dim,), for use under `jax.enable_x64(True)`.
+        A pure JAX function of shape (dim,), for use under `jax.enable_x64(True)`. It is a pytree, whose leaves
+        are the data and whose structure is equal for data sets that can share a compilation.
     cost
         About how many arithmetic operations a point takes.
     tightened
         If the function holds a solver, a context in which SciPy's solvers run at tight tolerances; else None.
     """
 
-    def __init__(self, lowered: Lowered, dim: int) -> None:
-        self.function = lowered.function
-        self._dim = dim
-        self.cost = lowered.cost
-        self.tightened = tightened if lowered.has_solver else None
+    def __init__(self, lowered: Lowered) -> None:
+        self._program, self._data = lowered
+        self.function = jax.tree_util.Partial(self._program, self._data)
+        self._dim, self.cost = self._program.dim, self._program.cost
+        self.tightened = tightened if self._program.solvers else None
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The values, of shape (n,), at points of shape (n, dim)."""
-        return self._values(self._checked(points))[:, 0]
+        return self._run("values", points, "JAX could not compile the function")[:, 0]
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values, of shape (n,), and the gradients, of shape (n, dim)."""
-        found = self._gradients(self._checked(points))
+        found = self._run("gradients", points, "JAX has no derivative of the function")
         return found[:, 0].copy(), found[:, 1:].copy()
 
     def differentiate(
@@ -72,19 +72,14 @@ class Compiled:
         return points
 
     @cached_property
-    def _values(self) -> Batched:
-        try:
-            return Batched(self.function, self._dim, 1, self.cost)
-        except Exception as error:
-            raise CompileError(f"JAX could not compile the function: {error}") from error
+    def _held(self) -> list[Any]:
+        with jax.enable_x64(True):
+            return jax.device_put(self._data)
 
-    @cached_property
-    def _gradients(self) -> Batched:
-        def value_and_gradient(point: Any) -> Any:
-            value, gradient = jax.value_and_grad(self.function)(point)
-            return jnp.concatenate([value[None], gradient])
-
+    def _run(self, form: str, points: np.ndarray, refusal: str) -> np.ndarray:
+        points = self._checked(points)
         try:
-            return Batched(value_and_gradient, self._dim, 1 + self._dim, 3 * self.cost)
+            batched = getattr(self._program, form)
         except Exception as error:
-            raise CompileError(f"JAX has no derivative of the function: {error}") from error
+            raise CompileError(f"{refusal}: {error}") from error
+        return batched(self._held, points)

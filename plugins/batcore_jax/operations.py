@@ -1,4 +1,4 @@
-"""What a node can compute. Each operation takes JAX arrays, or NumPy arrays where an input is constant."""
+"""What a node can compute. Each operation takes JAX arrays, or NumPy arrays for fixed positions."""
 
 from collections.abc import Callable
 from functools import cache
@@ -68,6 +68,10 @@ def take(array: Any, positions: Any) -> Any:
 def join(*arrays: Any) -> Any:
     """The arrays, all of one type, flattened and put end to end."""
     return jnp.concatenate([array.ravel() for array in arrays])
+
+
+def sums_at(values: Any, positions: Any, length: int) -> Any:
+    return jnp.zeros(length, values.dtype).at[positions].add(values)
 
 
 def keeping_nan(extreme: Callable[..., Any]) -> Callable[..., Any]:

@@ -45,9 +45,12 @@ class Attempt:
 
 
 def trace_function(
-    function: Callable[..., Any], shapes: Mapping[str, tuple[int, ...]], fixed: Mapping[str, Any]
-) -> tuple[Lowered, int]:
-    """The JAX function of a flat point, and the length of that point."""
+    function: Callable[..., Any],
+    shapes: Mapping[str, tuple[int, ...]],
+    fixed: Mapping[str, Any],
+    pad: bool = False,
+) -> Lowered:
+    """The JAX function of a flat point, and its data."""
     dim = sum(map(math.prod, shapes.values()))
     attempts, of_loop = [Attempt()], None
     with (
@@ -61,7 +64,7 @@ def trace_function(
             attempt = attempts.pop(0)
             with tracing(attempt.max_paths, attempt.jax_as_it_is) as trace:
                 try:
-                    return lower(_Runs(trace, attempt, function, shapes, fixed).result(), dim), dim
+                    return lower(_Runs(trace, attempt, function, shapes, fixed).result(), dim, pad)
                 except Refusal as error:
                     refusal = error
                 except Exception as error:

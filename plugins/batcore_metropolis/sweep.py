@@ -8,6 +8,9 @@ import numpy as np
 
 from batcore.plugin import Array, Target
 
+# Compiled loops take a few megabytes each.
+KEPT_LOOPS = 32
+
 
 class Chains(NamedTuple):
     """Where all the chains stand, and how many of their proposals gave NaN."""
@@ -70,20 +73,25 @@ class Driver:
             return tuple(_loop(iteration, chains, (shifts, log_uniforms))[1])  # type: ignore[return-value]
         import jax
 
+        assert self._target.compiled is not None
+        data, structure = jax.tree.flatten(self._target.compiled.log_posterior)
         with jax.enable_x64(True):
-            chains, history = jax.device_get(self._compiled(chains, (shifts, log_uniforms)))
+            run = _compiled(structure, self._propose)
+            chains, history = jax.device_get(run(data, chains, (shifts, log_uniforms)))
         self._target.count(log_uniforms.size, chains.nans.sum())
         return tuple(history)  # type: ignore[return-value]
 
-    @functools.cached_property
-    def _compiled(self) -> Any:
-        import jax
 
-        assert self._target.compiled is not None
-        iteration = functools.partial(
-            sweep, jax.lax.scan, jax.vmap(self._target.compiled.log_posterior), self._propose
-        )
-        return jax.jit(functools.partial(jax.lax.scan, iteration))
+@functools.lru_cache(maxsize=KEPT_LOOPS)
+def _compiled(structure: Any, propose: Propose) -> Any:
+    """The loop for every posterior of this structure, whatever its data."""
+    import jax
+
+    def run(data: list[Any], chains: Chains, randoms: Any) -> Any:
+        log_posterior = jax.vmap(jax.tree.unflatten(structure, data))
+        return jax.lax.scan(functools.partial(sweep, jax.lax.scan, log_posterior, propose), chains, randoms)
+
+    return jax.jit(run)
 
 
 def _loop(

@@ -16,7 +16,6 @@ from solver_styles import STYLES
 
 from batcore.plugin import CompileError
 from batcore_jax import compile_function, rules, tracing
-from batcore_jax.lowering import Lowered
 from batcore_jax.rules import RULES, python
 from batcore_jax.rules import special as special_rules
 from batcore_jax.rules.families import FAMILIES
@@ -143,7 +142,8 @@ def test_every_rule_has_a_case(monkeypatch):
     for key, (function, always) in list(RULES.items()):
         monkeypatch.setitem(RULES, key, (functools.partial(noting, key, function), always))
     # Tracing is enough to see which rules a case reaches.
-    monkeypatch.setattr(tracing, "lower", lambda result, dim: Lowered(None, 0, False))
+    nothing = tracing.trace_function(lambda: 0.0, {}, {})
+    monkeypatch.setattr(tracing, "lower", lambda result, dim, pad: nothing)
     for case in [*WRITTEN, *DECLINED, *(text for text in CASES if text.startswith("math."))]:
         with contextlib.suppress(CompileError) if case in DECLINED else contextlib.nullcontext():
             compile_case(case)

@@ -18,6 +18,8 @@ from batcore_jax.loops.folds import REDUCTIONS, Fold, fold_chains
 from batcore_jax.loops.groups import SMALLEST_GAIN, Group, Recurrence, find_recurrence, group_nodes
 
 FunctionOf = Callable[[Any], Callable[..., Any]]
+# Gives the values of constant nodes, as the rows of one array.
+Constants = Callable[[Sequence[Node]], Any]
 # Each recurrence costs a pass over the graph, and few likelihoods have more than two or three.
 MOST_RECURRENCES = 12
 
@@ -37,8 +39,8 @@ class Plan:
         self.order = [group for group in dict.fromkeys(groups.values()) if group.members[0].constant is None]
         self.rows = {node: k for group in self.order for k, node in enumerate(group.members)}
 
-    def evaluate(self, function_of: FunctionOf) -> Any:
-        evaluation = _Evaluation(self, function_of)
+    def evaluate(self, function_of: FunctionOf, constants: Constants) -> Any:
+        evaluation = _Evaluation(self, function_of, constants)
         for group in self.order:
             evaluation.block(group)
         return evaluation.stack([self.result])[0]
@@ -47,8 +49,9 @@ class Plan:
 class _Evaluation:
     """Each group's values are one array, a block, with a row for each member."""
 
-    def __init__(self, plan: Plan, function_of: FunctionOf) -> None:
+    def __init__(self, plan: Plan, function_of: FunctionOf, constants: Constants) -> None:
         self._groups, self._rows, self._function_of = plan.groups, plan.rows, function_of
+        self._constants = constants
         self._blocks: dict[Group, Any] = {}
 
     def block(self, group: Group) -> Any:
@@ -62,7 +65,7 @@ class _Evaluation:
     def stack(self, nodes: Sequence[Node]) -> Any:
         """The values of nodes of one shape."""
         if nodes[0].constant is not None:
-            return np.array([node.constant for node in nodes])
+            return self._constants(nodes)
         homes = list(dict.fromkeys(self._groups[node] for node in nodes))
         starts = dict(zip(homes, np.cumsum([0, *(len(home.members) for home in homes)]), strict=False))
         rows = np.array([starts[self._groups[node]] + self._rows[node] for node in nodes])

@@ -11,7 +11,7 @@ import numpy as np
 
 from batcore_jax import record
 from batcore_jax.graph import Node
-from batcore_jax.operations import Elementwise
+from batcore_jax.operations import Elementwise, sums_at
 from batcore_jax.proxy import Array, Column, Proxy, Selection, wrap
 from batcore_jax.rules import corrections, rule
 from batcore_jax.trace import current, refuse
@@ -86,6 +86,9 @@ def _on_values(ufunc: np.ufunc, *values: Any) -> Any:
     if not any(isinstance(value, Node) for value in values):
         return np.asarray(ufunc(*values))
     operation, dtype = _operation(ufunc, tuple(map(_kind, values)))
+    if ufunc is np.divide and dtype.kind == "f" and not isinstance(values[1], Node):
+        # A product is several times as fast, and XLA cannot make this change for data that it does not see.
+        return _on_values(np.multiply, values[0], 1 / np.asarray(values[1], float))
     if ufunc is np.power and dtype.kind == "i":
         record.fail_if(_on_values(np.less, values[1], 0), ValueError("Integers have no negative powers."))
     if ufunc is np.power and not isinstance(values[1], Node) and np.ndim(values[1]) == 0:
@@ -163,7 +166,7 @@ def at(ufunc: np.ufunc, target: Any, index: Any, values: Any) -> None:
     elif ufunc is np.add:
         positions = np.arange(target.size).reshape(target.shape)[plain(index)]
         sums = record.call(
-            _sums_at, record.cast(value_of(values), target.dtype), np.asarray(positions), target.size
+            sums_at, record.cast(value_of(values), target.dtype), np.asarray(positions), target.size
         )
         target += wrap(sums).reshape(target.shape)
     else:
@@ -184,13 +187,9 @@ def histogram(a: Any, bins: Any = 10, range: Any = None, weights: Any = None) ->
     # The last bin includes its upper edge; the two extra bins take what falls outside.
     index = np.searchsorted(edges, events, side="right") - (events == edges[-1])
     amounts = 1 if weights is None else 1 * np.ravel(wrap(value_of(weights)))
-    sums = record.call(_sums_at, record.as_node(value_of(amounts)), value_of(index), len(edges) + 1)
+    sums = record.call(sums_at, record.as_node(value_of(amounts)), value_of(index), len(edges) + 1)
     counts = wrap(sums)
     if is_traced(weights) and np.ndim(plain(bins)):
         # Given edges, NumPy takes differences of a running sum, so a NaN spoils all the bins above it.
         return counts[1:-1] + 0 * np.cumsum(counts[:-2]), Array(edges)
     return counts[1:-1], Array(edges)
-
-
-def _sums_at(values: Any, positions: Any, length: int) -> Any:
-    return jnp.zeros(length, values.dtype).at[positions].add(values)
