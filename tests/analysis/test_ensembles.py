@@ -91,7 +91,7 @@ def test_a_gaussian_has_its_coverage_pulls_and_intervals():
     assert test.stds["mu"] == pytest.approx(5**0.5, rel=ERRORS / 2000**0.5)
     lower, upper = test.central_intervals("mu", 0.6827).T
     assert np.mean(upper - lower) == pytest.approx(2 * 5**0.5, rel=0.005)
-    assert np.mean((lower < 3) & (3 < upper)) == pytest.approx(test.coverage("mu", 0.6827), abs=0.01)
+    assert np.mean((lower < 3) & (upper > 3)) == pytest.approx(test.coverage("mu", 0.6827), abs=0.01)
 
 
 def test_a_bump_of_unknown_mass_has_each_ensembles_exact_limit():
@@ -175,6 +175,8 @@ def test_truths_follow_the_chosen_values_the_joint_prior_and_the_nuisances():
         {"mu": (0, 1), "theta": (0, 1)}, curve, log_prior=lambda mu, theta: np.where(theta < mu, 0, -np.inf)
     )
     assert stats.kstest(drawn(model, {"mu": 0.3})[1] / 0.3, "uniform").pvalue > 1e-4
+    model = measured({"mu": (0, 1), "theta": bat.Integer(1, 3)}, curve)
+    assert set(drawn(model, {"mu": 0.3})[1]) == {1, 2, 3}
     fit = bat.Result.from_draws({"theta": np.random.default_rng(1).normal(7, 2, (4, 5000))})
     model = measured({"mu": bat.LogUniform(1, 9), "theta": bat.Flat()}, curve)
     mu, theta = drawn(model, {"mu": 0}, fit)

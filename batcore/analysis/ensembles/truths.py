@@ -62,16 +62,17 @@ class Truths:
         if self._posterior:
             rows = rng.integers(len(next(iter(self._posterior.values()))), size=n)
             given = {name: draws[rows] for name, draws in self._posterior.items()}
-        chosen = np.full((n, self._layout.dim), np.nan)
-        chosen[:, self.columns] = list(self.chosen.values())
-        values = {name: part for name, part in self._layout.split(chosen).items() if not np.isnan(part).all()}
-        partly = [name for name, part in values.items() if np.isnan(part).any()]
+        chosen, is_chosen = np.zeros((2, n, self._layout.dim))
+        chosen[:, self.columns], is_chosen[:, self.columns] = list(self.chosen.values()), 1
+        marks = self._layout.split(is_chosen)
+        values = {name: part for name, part in self._layout.split(chosen).items() if marks[name].any()}
+        partly = [name for name in values if not marks[name].all()]
         given |= {name: part for name, part in values.items() if name not in partly}
         # An array's other elements are drawn first, with the same random numbers. One such array may depend on another.
         for name in partly * len(partly):
             others = {key: part for key, part in given.items() if key != name or self._posterior}
             drawn = self._layout.split(self._priors.draw(copy.deepcopy(rng), n, others))[name]
-            given[name] = np.where(np.isnan(values[name]), drawn, values[name])
+            given[name] = np.where(marks[name], values[name], drawn)
         return self._priors.draw(rng, n, given)
 
     def _read(self, truth: Any) -> None:
