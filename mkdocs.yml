@@ -41,6 +41,7 @@ nav:
       - comparison.md
       - checks.md
       - searches.md
+      - ensembles.md
       - plots.md
       - files.md
       - other-chains.md

@@ -23,7 +23,10 @@ BLOCK = re.compile(
     re.DOTALL,
 )
 NUMBER = re.compile(r"(± )?(-?\d+(?:,\d{3})*(?:\.(\d+))?(?:e([-+]\d+))?)")
-SCREEN = "1000,1250"
+# Two columns bring the report's first plots into a picture that is wider than high.
+COLUMNS = (
+    "<style>body { columns: 2; column-gap: 3em; column-fill: auto; max-width: none; height: 960px }</style>"
+)
 
 
 def blocks_of(text):
@@ -67,10 +70,15 @@ def renew(page):
     for name in own_pictures(text):
         shutil.copy(name, IMAGES)
     if page == README and shutil.which("chromium"):
-        flags = ["--headless", "--no-sandbox", "--hide-scrollbars", f"--window-size={SCREEN}"]
-        report = Path("report", "report.html").resolve().as_uri()
-        picture = f"--screenshot={IMAGES / 'report.png'}"
-        subprocess.run(["chromium", *flags, picture, report], check=True, capture_output=True)
+        screenshot(Path("report", "report.html").resolve(), IMAGES / "report.png")
+
+
+def screenshot(report, picture):
+    report.write_text(report.read_text().replace("</head>", f"{COLUMNS}</head>"))
+    flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=2000,950"]
+    subprocess.run(
+        ["chromium", *flags, f"--screenshot={picture}", report.as_uri()], check=True, capture_output=True
+    )
 
 
 if __name__ == "__main__":
