@@ -117,6 +117,8 @@ class CompiledFunction(Protocol):
 
     One that replaces the user's solvers by its own also has `tightened`: a function that returns a context, within
     which the user's solvers run at tight tolerances. The two are then compared only where the posterior has mass.
+    One whose `function` is a `jax.tree_util.Partial` of the data has that class as `partial`, and engines may then
+    share their compilations between data sets.
 
     Examples
     --------

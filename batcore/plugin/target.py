@@ -13,6 +13,7 @@ from batcore.model.model import Model
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.screening import prepare
 from batcore.plugin.spaces import StandardNormal, Unconstrained
+from batcore.plugin.term import Term
 from batcore.plugin.toolkit.peaks import Peak
 from batcore.plugin.toolkit.search import search
 from batcore.stats.frozen import read_only
@@ -27,8 +28,8 @@ class Traced:
     which the engine must reject. Report what it evaluated with `target.count`. `differentiate` is the
     compiler's: see `CompiledFunction`.
 
-    The two functions are pytrees whose leaves are the data. An engine that passes those to its jitted code as
-    arguments can use that code again for any target whose pytree has an equal structure.
+    With the bundled compiler each function is a `jax.tree_util.Partial`, whose leaves are the data. An engine that
+    passes those to its jitted code as arguments can use that code again for any function of an equal tree structure.
 
     Examples
     --------
@@ -111,13 +112,17 @@ class Target:
         """The posterior as JAX functions, or None if some part of it is a black box."""
         terms = self._posterior.terms
         traces = [trace for term in terms if (trace := term.traced())]
-        if len(traces) < len(terms) or not (prior := self._traced_prior()):
+        if len(traces) < len(terms):
             return None
-        from jax.tree_util import Partial
-
+        priors = [] if self._priors.is_constant else [self._prior_term()]
+        binders = {term.partial for term in terms + priors}
+        bind = binders.pop() if len(binders) == 1 else functools.partial
+        prior = priors[0].traced() if priors else bind(_constant, float(self._priors.log_density_by_name()))
+        if prior is None:
+            return None
         compiler: Any = terms[-1].compiled
-        likelihood = Partial(_log_likelihood, traces)
-        posterior = Partial(_log_posterior, likelihood, prior, self.lower, self.upper)
+        likelihood = bind(_log_likelihood, traces)
+        posterior = bind(_log_posterior, likelihood, prior, self.lower, self.upper)
         return Traced(posterior, likelihood, lambda *given: compiler.differentiate(*given))
 
     @property
@@ -214,15 +219,11 @@ class Target:
         """Return a context for a search that strays far. Within it the likelihood's errors are −∞, and not counted."""
         return self._posterior.exploring()
 
-    def _traced_prior(self) -> Callable[[Any], Any] | None:
-        if self._priors.is_constant:
-            from jax.tree_util import Partial
-
-            return Partial(_constant, float(self._priors.log_density_by_name()))
+    def _prior_term(self) -> Term:
         prior = self._posterior.term(self._priors.log_density_by_name, "prior")
         prior.try_compiling()
         prior.check(self._posterior.screened.points[:16], "math", relative=1e-9)
-        return prior.traced()
+        return prior
 
     def _batch(self, points: Array) -> Array:
         points = np.asarray(points, dtype=float)

@@ -97,15 +97,14 @@ class Term:
 
     def traced(self) -> Callable[[Any], Any] | None:
         function = self.compiled.function if self.compiled else None
-        if function is None:
-            return None
-        from jax.tree_util import Partial
-
-        # A pytree, so that an engine can take the data in it as arguments.
-        function = function if isinstance(function, Partial) else Partial(function)
-        if len(self._columns) == self.box.layout.dim:
+        if function is None or len(self._columns) == self.box.layout.dim:
             return function
-        return Partial(_of_columns(tuple(self._columns)), function)
+        return self.partial(_of_columns(tuple(self._columns)), function)
+
+    @property
+    def partial(self) -> Callable[..., Any]:
+        """What binds a traced function's data. The compiler's own leaves them visible to JAX."""
+        return getattr(self.compiled, "partial", functools.partial)
 
     def by_user(self, points: Array, forgive: Forgiven, *, tightly: bool = False) -> Array:
         """The values of the user's own function, if need be with its solvers at tight tolerances."""

@@ -27,9 +27,11 @@ class Compiled:
         If the function holds a solver, a context in which SciPy's solvers run at tight tolerances; else None.
     """
 
+    partial = jax.tree_util.Partial
+
     def __init__(self, lowered: Lowered) -> None:
         self._program, self._data = lowered
-        self.function = jax.tree_util.Partial(self._program, self._data)
+        self.function = self.partial(self._program, self._data)
         self._dim, self.cost = self._program.dim, self._program.cost
         self.tightened = tightened if self._program.solvers else None
 

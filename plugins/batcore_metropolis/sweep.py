@@ -73,17 +73,23 @@ class Driver:
             return tuple(_loop(iteration, chains, (shifts, log_uniforms))[1])  # type: ignore[return-value]
         import jax
 
-        assert self._target.compiled is not None
-        data, structure = jax.tree.flatten(self._target.compiled.log_posterior)
         with jax.enable_x64(True):
-            run = _compiled(structure, self._propose)
-            chains, history = jax.device_get(run(data, chains, (shifts, log_uniforms)))
+            chains, history = jax.device_get(self._compiled(chains, (shifts, log_uniforms)))
         self._target.count(log_uniforms.size, chains.nans.sum())
         return tuple(history)  # type: ignore[return-value]
 
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        import jax
+
+        assert self._target.compiled is not None
+        function, pytree = self._target.compiled.log_posterior, jax.tree_util.Partial
+        data, structure = jax.tree.flatten(function if isinstance(function, pytree) else pytree(function))
+        return functools.partial(_shared_loop(structure, self._propose), jax.device_put(data))
+
 
 @functools.lru_cache(maxsize=KEPT_LOOPS)
-def _compiled(structure: Any, propose: Propose) -> Any:
+def _shared_loop(structure: Any, propose: Propose) -> Any:
     """The loop for every posterior of this structure, whatever its data."""
     import jax
 
