@@ -1,11 +1,13 @@
 """`batcore report` and `batcore cross-validate` on other programs' chains."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import batcore as bat
 from batcore.cli import main
 from chain_files import cobaya, ensemble, getdist, rows, stan
 
@@ -31,6 +33,22 @@ def test_report_joins_files_and_drops_the_burn_in(tmp_path):
     done = command("report stan_4.csv stan_5.csv --burn 0.5")
     assert done.exit_code == 0 and "CmdStan, 2 chains of 1,000 draws" in done.stdout
     assert (tmp_path / "stan_4_report" / "report.html").exists()
+
+
+def test_a_run_opens_by_its_folder_or_by_all_its_files(tmp_path):
+    for root in ("gd", "cb", "stan"):
+        (tmp_path / f"only_{root}").mkdir()
+        files = [shutil.copy(file, f"only_{root}") for file in sorted(tmp_path.glob(f"{root}*"))]
+        for given in (f"only_{root}", files):
+            np.testing.assert_array_equal(bat.load(given).draws["a"], bat.load(root).draws["a"])
+    assert "several runs. Give one of cb, gd, stan." in command("report .").stderr
+
+
+def test_a_stan_file_that_was_saved_again_with_quotes_and_padding(tmp_path):
+    lines = (tmp_path / "stan_4.csv").read_text().splitlines()
+    again = [f"{line},,," if line[0] == "#" else '"{}",'.format(line.replace(",", '","')) for line in lines]
+    (tmp_path / "again.csv").write_text("\n".join([*again, ",,,", ""]))
+    np.testing.assert_array_equal(bat.load("again.csv").draws["a"], bat.load("stan_4.csv").draws["a"])
 
 
 @pytest.mark.parametrize(

@@ -102,14 +102,10 @@ def _shared_names(results: Mapping[str, Result]) -> list[str]:
         name for name in next(iter(results.values())).names if all(name in r.names for r in results.values())
     ]
     for label, result in results.items():
-        if (
-            lacking := [name for name in columns_of(result, sampled_only=True) if name not in names]
-            or not names
-        ):
-            what = "its parameters" if lacking is True else ", ".join(lacking)
-            raise InputError(
-                f"The results are of different models: not all of them have {what}, as {label!r} has."
-            )
+        sampled = columns_of(result, sampled_only=True) if names else result.names
+        if lacking := [name for name in sampled if name not in names]:
+            what = ", ".join(lacking[:8]) + ", …" * (len(lacking) > 8)
+            raise InputError(f"The results are of different models: {label!r} has {what}, but not all do.")
     return names
 
 

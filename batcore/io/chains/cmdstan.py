@@ -35,9 +35,16 @@ def files_of(root: Path) -> list[Path]:
     return files if any(map(is_chain, files)) else []
 
 
+def roots_in(folder: Path) -> list[Path]:
+    return [_root_of(file) for file in folder.glob("*.csv") if file.is_file() and is_chain(file)]
+
+
+def _root_of(file: Path) -> Path:
+    return file.parent / re.sub(r"[_-][0-9]+\.csv$", "", file.name)
+
+
 def read_one(file: Path) -> Run:
-    run = read([file])
-    root = file.parent / re.sub(r"[_-][0-9]+\.csv$", "", file.name)
+    run, root = read([file]), _root_of(file)
     if len(files := files_of(root)) > 1:
         run.notes.append(
             f"This is one of {len(files)} files that are numbered alike. If they are chains of one run, load "
@@ -76,9 +83,12 @@ def _chain(text: TextChain, settings: dict[str, str], notes: list[str]) -> Chain
     if not text.lines:
         return Chain(text.source, {}, np.empty(0), {})
     first = next(iter(text.lines))
-    names = [name.strip(' "') for name in text.lines.pop(first).split(",")]
+    names = [name.strip() for name in text.lines.pop(first).split(",")]
     if "lp__" not in names:
-        raise FileError(f"{text.source}, line {first}: expected CmdStan's names, which begin with 'lp__,'.")
+        raise FileError(
+            f"{text.source}, line {first}: expected CmdStan's names, which begin with 'lp__,', but found "
+            f"{','.join(names)[:40]!r}. Give the file as CmdStan wrote it."
+        )
     table, label = text.table(names, ",", "its line of names"), Path(text.source).name
     if warmup := min(_warmup_rows(text, settings), len(table)):
         notes.append(f"The {warmup:,} saved draws of the warm-up are left out.")

@@ -63,6 +63,15 @@ def files_of(path: Path) -> tuple[Path, list[Path]] | None:
     return None
 
 
+def roots_in(folder: Path) -> list[Path]:
+    described = (*folder.glob("*.paramnames"), *folder.glob("*.updated.yaml"))
+    return [folder / _ENDING.sub("", file.name) for file in described]
+
+
+def is_description(path: Path) -> bool:
+    return path.suffix != ".txt" and bool(_ENDING.search(path.name))
+
+
 def read(root: Path, files: Sequence[Path]) -> Run:
     return read_listed([root] * len(files), files)
 

@@ -41,7 +41,8 @@ class TextChain:
         limits.check_table_shape(self.source, len(whole), 1)
         self.comments: dict[int, str] = {}
         self.lines: dict[int, str] = {}
-        for number, line in enumerate(map(str.strip, whole), 1):
+        # R and spreadsheets save a file again with quotes, and pad its short lines with commas.
+        for number, line in enumerate((line.replace('"', "").strip().rstrip(",") for line in whole), 1):
             if _COMMENT.match(line):
                 self.comments[number] = line[1:].strip()
             elif line:
