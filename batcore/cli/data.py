@@ -28,17 +28,25 @@ _COUNTED = ("counts", "histogram")
 _TH1_COLUMNS = ("lower", "upper", "counts", "sigma")
 # The square root of a plain count, written with two digits, has a square that is off by up to this share.
 _SIGMA_ROUNDING = 0.05
+_ERRORS = ("sigma", "σ", "sigma_y", "error", "errors", "err", "yerr", "y_err", "ey", "dy", "uncertainty")
 _USUAL_NAMES = {
     "x": ("x",),
     "y": ("y", "counts", "count", "passed"),
-    "sigma": ("sigma", "σ", "sigma_y", "error", "errors", "err", "yerr", "y_err", "ey", "dy", "uncertainty"),
-    "sigma_below": ("sigma_below", "eyl", "eylow", "err_low", "error_low", "err_down", "err_minus"),
-    "sigma_above": ("sigma_above", "eyh", "eyhigh", "err_high", "error_high", "err_up", "err_plus"),
+    "sigma": _ERRORS,
     "sigma_x": ("sigma_x",),
     "total": ("total", "trials"),
     "lower": ("lower", "low", "xlow", "x_low"),
     "upper": ("upper", "high", "xhigh", "x_high"),
 }
+# Names such as "err_low", "error -" and "upper error [pb]".
+_SIDED_NAME = r"(({error})[_ ]?({side})|({side})[_ ]({error}))\s*([\[(/].*)?"
+_SIDED = {
+    role: re.compile(_SIDED_NAME.format(error="|".join(_ERRORS), side=side), re.IGNORECASE)
+    for role, side in zip(
+        ASYMMETRIC, ("below|l|lo|low|lower|down|minus|[-−]", r"above|h|hi|high|up|upper|plus|\+"), strict=True
+    )
+}
+_ANY_ERROR = re.compile(r"err|sigma|σ|uncert|(?<![a-z])(stat|syst?)(?![a-z])|^ey", re.IGNORECASE)
 _ERROR_IN_X = re.compile(r"[ed]x|x_?err(or)?|err(or)?_?x", re.IGNORECASE)
 # Centres that were rounded when they were written make steps that differ by up to this share.
 _CENTRE_ROUNDING = 0.02
@@ -57,7 +65,7 @@ def choose_columns(table: Table, kind: str, flags: Mapping[str, str]) -> dict[st
         raise InputError(f"{_flag(stray[0])} does not apply here: --kind {kind} takes {_flags(roles)}.")
     chosen = {role: _named_by_flag(table, role, text) for role, text in flags.items()}
     for role in roles:
-        usual = [table.position(name) for name in _USUAL_NAMES[role] if name in table]
+        usual = _usually_named(table, role)
         if role not in chosen and len(usual) == 1 and usual[0] not in _positions(chosen):
             chosen[role] = usual[0]
 
@@ -93,6 +101,8 @@ def make_likelihood(
     data: dict[str, Any] = {role: at if isinstance(at, float) else table[at] for role, at in chosen.items()}
     checksum = hashlib.sha256((data["y"] + 0.0).astype("<f8").tobytes()).hexdigest()[:16]
     keywords = {role: data.pop(role) for role in ("sigma_x", *ASYMMETRIC) if role in data}
+    if "sigma_below" in keywords and np.all(keywords["sigma_below"] < 0):
+        keywords["sigma_below"] = -keywords["sigma_below"]  # As HEPData writes them.
     if kind in _COUNTED and "sigma" in data:
         variances = np.broadcast_to(data.pop("sigma") ** 2, data["y"].shape)
         if are_weighted(data["y"], variances, _SIGMA_ROUNDING):
@@ -106,19 +116,26 @@ def make_likelihood(
 
 def unused_errors(table: Table, kind: str, chosen: Mapping[str, int | float]) -> list[str]:
     """Return a note on errors that the table has and the fit leaves out."""
-    if kind == "graph" and "sigma_x" not in chosen:
-        in_x = [repr(name) for name in ("sigma_x", "sigma_x_below", "sigma_x_above") if name in table]
-        note = (
-            f"The errors on x in {' and '.join(in_x)} are not used. That is right if they are the widths of "
-            "bins. If x is uncertain, give symmetric errors with --sigma and --sigma-x."
+    if kind == "graph":
+        spare = [name for at, name in enumerate(table.names) if at not in _positions(chosen)]
+        in_x = [name for name in spare if _ERROR_IN_X.fullmatch(name) or name.startswith("sigma_x")]
+        in_y = [name for name in spare if _ANY_ERROR.search(name) and name not in in_x]
+        advice = (
+            "That is right if they are the widths of bins. If x is uncertain, give symmetric errors with --sigma "
+            "and --sigma-x.",
+            "The fit takes one total error for each point, or --sigma-below and --sigma-above.",
         )
-        return [note] if in_x else []
+        return [
+            f"The errors {where}in {' and '.join(map(repr, names))} are not used. {what}"
+            for where, names, what in zip(("on x ", ""), (in_x, in_y), advice, strict=True)
+            if names and not (where and "sigma_x" in chosen)
+        ]
     if kind not in _COUNTED or "sigma" in chosen:
         return []
     return [
         f"The errors in {column.name!r} are not used, and are not those of plain counts. If the counts are "
         f"weighted, give --sigma {at + 1}."
-        for at in sorted({table.position(name) for name in _USUAL_NAMES["sigma"] if name in table})
+        for at in sorted(set(_usually_named(table, "sigma")))
         if not (column := table.columns[at]).fault
         and are_weighted(table[int(chosen["y"])], table[at] ** 2, _SIGMA_ROUNDING)
     ]
@@ -147,8 +164,14 @@ def _is_asymmetric(table: Table, flags: Mapping[str, str]) -> bool:
         if clash := [role for role in ("sigma", "sigma_x") if role in flags]:
             raise InputError(f"{_flag(given[0])} cannot be combined with {_flag(clash[0])}.")
         return True
-    has = {role: any(name in table for name in _USUAL_NAMES[role]) for role in ("sigma", *ASYMMETRIC)}
-    return "sigma" not in flags and not has["sigma"] and all(has[role] for role in ASYMMETRIC)
+    has_sigma = "sigma" in flags or any(name in table for name in _ERRORS)
+    return not has_sigma and all(_usually_named(table, role) for role in ASYMMETRIC)
+
+
+def _usually_named(table: Table, role: str) -> list[int]:
+    if role in _SIDED:
+        return [at for at, name in enumerate(table.names) if _SIDED[role].fullmatch(name)]
+    return [table.position(name) for name in _USUAL_NAMES[role] if name in table]
 
 
 def _begins_with_edges(table: Table) -> bool:

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import batcore as bat
-from batcore.cli.data import choose_columns, make_likelihood
+from batcore.cli.data import choose_columns, make_likelihood, unused_errors
 from batcore.cli.formula import parse_formula
 from batcore.io.grid import Dialect
 from batcore.io.tables import open_table
@@ -73,6 +73,8 @@ def test_errors_in_x_are_used(log_likelihood):
     [
         ("x y sigma_above sigma_below/1 3 2 1/2 2 2 .5", {}),
         ("x y eyl eyh/1 3 1 2/2 2 .5 2", {}),
+        ("x,y,error +,error -/1,3,+2,-1/2,2,+2,-.5", {}),
+        ("x,y,Upper error [pb],yerr_lo/1,3,2,1/2,2,2,.5", {}),
         ("1 3 1 2/2 2 .5 2", {"sigma_below": "3", "sigma_above": "4"}),
         ("x y sigma down/1 3 9 1/2 2 9 .5", {"sigma_below": "down", "sigma_above": "2.0"}),
     ],
@@ -108,3 +110,14 @@ def test_asymmetric_errors_come_from_two_columns(log_likelihood, content, flags)
 def test_refusal(log_likelihood, content, kind, flags, message):
     with pytest.raises(bat.InputError, match=message):
         log_likelihood(content, kind, **flags)
+
+
+@pytest.mark.parametrize(
+    ("name", "note"),
+    [("syst", "errors in 'syst'"), ("err_up", "errors in 'err_up'"), ("dx", "on x in 'dx'"), ("station", "")],
+)
+def test_a_second_column_of_errors_is_not_dropped_in_silence(tmp_path, name, note):
+    (tmp_path / "data.txt").write_text(f"x y error {name}\n1 3 .5 1\n2 5 .5 1\n")
+    table = open_table(tmp_path / "data.txt", Dialect(several_columns=True))
+    notes = unused_errors(table, "graph", choose_columns(table, "graph", {}))
+    assert [note in text for text in notes] == [True] * bool(note)
