@@ -115,7 +115,7 @@ def test_caption_stands_only_where_the_axis_does_not_show_the_name(odd, tmp_path
 
 def test_page_is_self_contained(odd):
     page = Page(odd[1])
-    assert all(link.startswith("data:") for link in page.links)
+    assert all(link.startswith(("data:", "#")) for link in page.links)
     assert "url(" not in page.source and "@import" not in page.source
     assert len(page.pictures) == 6  # Three marginals, the corner, the correlations and the chains.
     assert all(base64.b64decode(link.partition(",")[2]).startswith(b"\x89PNG") for link in page.pictures)
@@ -128,8 +128,7 @@ def test_page_leads_with_the_verdict_and_ends_with_the_settings(fitted, tmp_path
         "Converged.",
         "median, central 68 %",
         "p-value",
-        "Plots",
-        "Fit",
+        "The line is the curve",
         "Prior and posterior",
         "To repeat",
     ]
