@@ -1,17 +1,22 @@
 """What `fit` and `run` do with a model: sample it, judge the fit, and write the results."""
 
 import dataclasses
+import hashlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import batcore as bat
 from batcore.cli.console import Outcome, tell
 from batcore.cli.options import given
 from batcore.errors import BatError, FileError, InputError, import_extra
+from batcore.model.likelihoods.statistic import Statistic
 from batcore.model.model import Model
+from batcore.run.normalising import FEW_DIM
 
 RESULT_FILE = "result.nc"
 _CONNECTION_SECONDS = 10
@@ -32,13 +37,15 @@ def analyse(
     prepare_folder(out)
     with parallel(workers, scheduler) as hardware:
         result = bat.sample(model, **hardware, **given(**settings))
-        result = dataclasses.replace(result, info={**result.info, **origin})
+        result = dataclasses.replace(result, info={**result.info, **origin, **_data_mark(model)})
         shared = {"seed": result.info["seed"], **hardware}
         if out:
             # The draws are safe before anything else can fail or be interrupted.
             result.save(out / RESULT_FILE)
         if out and result.evidence is None:
-            evidence = _if_possible("evidence", lambda: bat.evidence(model, result=result, **shared))
+            # Only draws that have converged can guide an integral over many parameters.
+            method = "auto" if result.converged and len(result.names) > FEW_DIM else "importance"
+            evidence = _if_possible("evidence", lambda: bat.evidence(model, method, result=result, **shared))
             result = dataclasses.replace(result, evidence=evidence)
         if (out or with_p_value) and model.simulate is not None:
             p_value = _if_possible("p-value", lambda: bat.p_value(model, mode=result, **shared))
@@ -49,6 +56,16 @@ def analyse(
         write_report(result, out)
     trusted = result.converged and (result.evidence is None or result.evidence.converged)
     return Outcome(result, as_json, trusted)
+
+
+def _data_mark(model: Model) -> dict[str, str]:
+    """A saved result holds no data, so this tells `compare` whether two are of the same, in any order."""
+    statistic = Statistic(model.likelihood)
+    if statistic.plain_terms:
+        return {}
+    values = np.sort(np.concatenate([data.values.ravel() for data in statistic.data_sets])) + 0.0
+    rounded = np.array(np.frexp(values), "<f4")  # Single precision, at any scale.
+    return {"sorted_data_checksum": hashlib.sha256(rounded.tobytes()).hexdigest()[:16]}
 
 
 def prepare_folder(folder: Path | None) -> None:

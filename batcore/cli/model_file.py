@@ -16,11 +16,15 @@ from batcore.model.model import Model
 from batcore.plugin.registry import registry
 
 
+def has_reader(path: Path) -> bool:
+    """Whether a plugin reads models from such files, as from a workspace."""
+    return any(reader.name == path.suffix.lower() for reader in registry().of_kind("reader"))
+
+
 def load_model(path: Path, name: str | None) -> Model:
     """Run the file, and return its only model, or the one with that variable, key or name."""
-    suffix = path.suffix.lower()
-    if any(reader.name == suffix for reader in registry().of_kind("reader")):
-        return registry().find("reader", suffix).function(path, name)
+    if has_reader(path):
+        return registry().find("reader", path.suffix.lower()).function(path, name)
     models = _models(_run(path))
     if not models:
         raise ModelError(

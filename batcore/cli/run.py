@@ -25,14 +25,18 @@ def run(file: Path, model_name: str | None, priors: tuple[str, ...], **flags: An
     \b
     Example:
       batcore run model.py --backend auto --seed 1 --out results
-      batcore run workspace.json --backend auto --prior mu=0:5
+      batcore run workspace.json --prior mu=0:5
 
     A Python FILE is run as a script, without its `if __name__ == "__main__":` part. It assigns a bat.Model, or a dict
-    or list of them, at its top level. Of a workspace, --model picks the measurement.
+    or list of them, at its top level. Of a workspace, --model picks the measurement, and the backend is auto
+    unless --backend or --option is given.
     """
     from batcore.cli.analysis import analyse
-    from batcore.cli.model_file import load_model, with_priors
+    from batcore.cli.model_file import has_reader, load_model, with_priors
 
+    source = click.get_current_context().get_parameter_source("backend")
+    if has_reader(file) and source == click.core.ParameterSource.DEFAULT and not flags["options"]:
+        flags["backend"] = "auto"  # A real workspace has too many parameters for Metropolis.
     model = with_priors(load_model(file, model_name), priors)
     return analyse(model, {"model_file": str(file)}, with_p_value=False, **flags)
 

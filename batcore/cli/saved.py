@@ -58,16 +58,13 @@ def compare(files: tuple[str, ...], priors: tuple[float, ...], out: Path | None,
                 f"{file} holds no evidence. Run `batcore fit` or `batcore run` with --out FOLDER and proper "
                 "priors, and compare FOLDER/result.nc. In Python, sample with the backend 'mixture'."
             )
-    fitted = {
-        result.info["data_checksum"]: file
-        for file, result in results.items()
-        if "data_checksum" in result.info
-    }
-    if len(fitted) > 1:
-        raise InputError(
-            f"{' and '.join(fitted.values())} are fits to different data, so their evidences cannot be "
-            "compared. Fit each model to the same table."
-        )
+    for key in ("data_checksum", "sorted_data_checksum"):
+        fitted = {result.info[key]: file for file, result in results.items() if key in result.info}
+        if len(fitted) > 1:
+            raise InputError(
+                f"{' and '.join(fitted.values())} are fits to different data, so their evidences cannot be "
+                "compared. Fit each model to the same data."
+            )
 
     names = [result.name or "" for result in results.values()]
     labels = names if all(names) and len(set(names)) == len(names) else files
@@ -92,11 +89,12 @@ def report(file: tuple[str, ...], burn: float, out: Path | None, as_json: bool) 
       batcore report chains/planck --burn 0.3
 
     FILE is a result of batcore, a posterior saved by PyMC or ArviZ, a chain of C++ BAT, or a checkpoint.
-    Or it is the chains of GetDist, cobaya, CmdStan or emcee: their root name, or their files.
+    Or it is the chains of GetDist, cobaya, CmdStan or emcee: their root name, their folder or their files.
     """
     from batcore.cli.analysis import write_report
 
     result, first = bat.load(file[0] if len(file) == 1 else file, burn=burn), Path(file[0])
+    first = first.resolve() if first.name in ("", "..") else first
     write_report(result, out or first.parent / f"{first.stem}_report")
     return Outcome(result, as_json, trusted=result.converged)
 
@@ -114,19 +112,19 @@ def cross_validate(context: click.Context, file: tuple[str, ...], burn: float, *
       batcore cross-validate chains/planck stan/output results/result.nc --burn 0.3
       batcore cross-validate model.py emcee.h5 --burn 0.3
 
-    Each FILE is a model in Python, which the engines sample, or one run in any form that `report` takes.
-    The exit code is 3 unless the verdict is "agree".
+    Each FILE is a model in Python or a workspace, which the engines sample, or one run in any form that
+    `report` takes. The exit code is 3 unless the verdict is "agree".
     """
     from batcore.cli.analysis import prepare_folder, write_report
-    from batcore.cli.model_file import load_model
+    from batcore.cli.model_file import has_reader, load_model
 
-    scripts = [name for name in file if name.lower().endswith(".py")]
+    scripts = [name for name in file if name.lower().endswith(".py") or has_reader(Path(name))]
     saved = [name for name in file if name not in scripts]
     if len(file) == 1 and not burn and (scripts or not _is_run(file[0])):
         return context.invoke(on_engines, file=Path(file[0]), **flags)
     if len(scripts) > 1 or len(set(file)) < max(2, len(file)):
         raise InputError(
-            "Give one model in Python, or two or more runs to compare, or both; each once. --burn is for the runs."
+            "Give one model, or two or more runs to compare, or both; each once. --burn is for the runs."
         )
     out, as_json, seed = flags.pop("out"), flags.pop("as_json"), flags.pop("seed")
     for flag in () if scripts else context.command.params:
@@ -134,7 +132,7 @@ def cross_validate(context: click.Context, file: tuple[str, ...], burn: float, *
             flag.name in flags
             and context.get_parameter_source(flag.name) == click.core.ParameterSource.COMMANDLINE
         ):
-            raise InputError(f"{flag.opts[0]} is for sampling a model, but no FILE ends in .py.")
+            raise InputError(f"{flag.opts[0]} is for sampling a model, but no FILE is one.")
     model = load_model(Path(scripts[0]), flags.pop("model_name")) if scripts else None
     results = _separate_runs(saved, model, burn)
     prepare_folder(out)

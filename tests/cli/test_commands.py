@@ -259,3 +259,13 @@ def test_fit_mentions_errors_that_plain_counts_would_not_have():
     Path("counts.csv").write_text("x,y,err\n0,400,100\n1,400,100\n")
     run = batcore("fit counts.csv --kind counts --function c --prior c=0:1000 --backend mixture --seed 1")
     assert "give --sigma 3" in run.stderr
+
+
+def test_runs_of_model_files_are_compared_only_on_the_same_data(monkeypatch):
+    monkeypatch.setattr(bat, "write_report", lambda *_: None)
+    for name, y in {"a": [1, 2], "reordered": [2, 1], "other": [1, 3]}.items():
+        fit = f"bat.GraphFit(lambda x, m: m + 0 * x, [0, 1], {y}, 1)"
+        Path(f"{name}.py").write_text(f"import batcore as bat\nmodel = bat.Model({fit}, dict(m=(-9, 9)))")
+        batcore(f"run {name}.py --seed 1 --draws 1000 --out {name}")
+    batcore("compare a/result.nc reordered/result.nc")
+    assert "different data" in batcore("compare a/result.nc other/result.nc", 2).stderr

@@ -172,6 +172,7 @@ def test_the_command_runs_a_workspace_and_its_names_stay_text(tmp_path):
         main, [*line, "--prior", f"{name}=0:2", "--out", tmp_path], catch_exceptions=False
     )
     assert run.exit_code == 0, run.output
+    assert json.loads(run.stdout)["info"]["backend"] == "auto"
     figures, grid = json.loads(run.stdout)["parameters"][name], np.linspace(0.001, 1.999, 1000)
     exact = np.average(grid, weights=stats.poisson.pmf(4, 2 * grid + 3))
     assert abs(figures["mean"] - exact) < 4 * figures["mean_error"]
@@ -183,6 +184,8 @@ def test_the_command_runs_a_workspace_and_its_names_stay_text(tmp_path):
     ]:
         run = CliRunner().invoke(main, [*line, *flags])
         assert run.exit_code == 2 and message in run.stderr
+    run = CliRunner().invoke(main, ["cross-validate", line[1], str(tmp_path / "result.nc")])
+    assert run.exit_code == 2 and "not the model of" in run.stderr  # Its prior was replaced.
 
 
 TOP, SETTINGS = "channels 0 samples 0", "measurements 0 config parameters"
