@@ -9,17 +9,17 @@ def advice(result: Result) -> str:
         found.is_problem and found.code in SAMPLERS_FAULTS | {"contradiction"} for found in result.findings
     ):
         return "Another backend would not help."
-    if "surrogate" in (result.info["backend"], result.info.get("engine")) and not result.info["stopped"]:
-        return (
-            "Allow more evaluations. With checkpoint=, a larger budget goes on from the calls that were made."
-        )
+    is_cut_short = result.info["stopped"] in ("max_time", "callback")
+    if result.info["stopped"] == "evaluations" or any(found.code == "budget" for found in result.findings):
+        more = "the run more time" if is_cut_short else "more evaluations"
+        return f"Allow {more}. With checkpoint=, it goes on from the calls that were made."
     if not all(prior.proper for prior in result.priors.values()):
         check = "Check that the posterior can be normalised with a Flat prior"
         return f"{check}." if _is_auto(result) else f'{check}, and try backend="auto".'
-    if not _is_auto(result) and result.info["backend"] != "surrogate":
+    if not _is_auto(result):
         return 'Try backend="auto", which picks an engine and runs it for as long as it needs.'
-    if result.info["stopped"] in ("max_time", "callback", "evaluations"):
-        return "Allow the run more time or evaluations."
+    if is_cut_short:
+        return "Allow the run more time."
     return (
         "It may help to narrow priors that are far too wide, to sort exchangeable components with Ordered, "
         'to declare a hierarchy as in Normal("mu", "tau"), or to try backend="dynesty".'

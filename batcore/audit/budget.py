@@ -6,7 +6,7 @@ from batcore.results.findings import Finding, note
 
 def check(finished: FinishedRun) -> list[Finding]:
     posterior = finished.posterior
-    if not finished.run.is_surrogate:
+    if not posterior.plan.is_surrogate:
         return []
     text = (
         f"The budget of {posterior.plan.limit:,} evaluations limited the search for missed modes. A narrow one, far "

@@ -11,7 +11,8 @@ from batcore.plugin.posterior import Posterior
 from batcore.plugin.toolkit.climbing import Climber
 from batcore.results.findings import Finding, note
 from batcore.results.result import Result
-from batcore.run.driver import Run, checking_calls
+from batcore.run.allowance import checking_calls
+from batcore.run.driver import Run
 from batcore.stats.types import Array
 
 

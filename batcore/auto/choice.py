@@ -11,6 +11,7 @@ import numpy as np
 
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.stand_ins import stand_ins_around
+from batcore.plugin.toolkit.importance import particle_counts
 from batcore.plugin.toolkit.peaks import Peak
 from batcore.plugin.toolkit.search import search
 from batcore.run.request import Attempt
@@ -24,6 +25,9 @@ MINOR_LOG_MASS = 5.0
 # The search of a slow likelihood begins with this many climbs. It makes more while it is in doubt.
 FEWEST_STARTS = 8
 PROBES = 16
+# The least draws of each of `mixture`'s chains, for a cheap likelihood. A solver has taken seconds to compile, so it
+# draws for about as long again: for as long as the second number of cheap draws would take.
+DRAWS, SOLVER_DRAWS = 20_000, 750_000
 # A black box with fewer evaluations than `mixture` needs goes to the surrogate, up to this many parameters.
 FEW_EVALUATIONS, MOST_SURROGATE_DIM = 20_000, 25
 
@@ -104,10 +108,9 @@ class _Rules:
         return None
 
     def mixture(self, reason: str, is_thorough: bool = False) -> Attempt:
-        posterior, dim, effort = self._posterior, self._posterior.dim, 4 if is_thorough else 1
-        particles = posterior.affordable(min(max(300 * dim, 1500), 4000), 150 + 50 * dim)
+        posterior, effort = self._posterior, 4 if is_thorough else 1
         options = {
-            "particles": effort * particles,
+            "particles": effort * posterior.affordable(*particle_counts(posterior.dim)),
             "tempering": is_thorough or not posterior.is_costly,
         }
         if self._is_slow:
@@ -115,7 +118,8 @@ class _Rules:
             self._found_peaks()
             posterior.shared_search.is_enough = not (is_thorough or self._doubt)
         stand_ins = stand_ins_around(posterior, self._found_peaks()) if posterior.priors.improper else None
-        least, patience = posterior.affordable(20_000, 200), posterior.affordable(20_000, 5120)
+        least = min(posterior.affordable(SOLVER_DRAWS if posterior.has_solver else DRAWS, 200), DRAWS)
+        patience = posterior.affordable(DRAWS, 5120)
         return Attempt("mixture", reason, options, least, effort * patience, stand_ins)
 
     def nuts(self, reason: str, is_thorough: bool = False) -> Attempt:

@@ -66,12 +66,7 @@ def sample(request: Request, job: Job) -> Result:
                 raise
             break
         except CompileError:
-            # Only now may it have shown that there is no gradient. The rules then go by that.
-            posterior.gradient(posterior.screened.best[None])
-            is_black_box = not posterior.is_compiled and job.model.compile is not True and not job.checkpoint
-            if attempt.engine != "nuts" or not (
-                is_black_box or not all(t.has_gradient for t in posterior.terms)
-            ):
+            if attempt.engine != "nuts" or not _can_do_without_gradient(job):
                 raise
             continue
         finally:
@@ -105,19 +100,29 @@ def _try(attempt: Attempt, index: int, request: Request, job: Job) -> _Tried:
             path = f"{job.checkpoint.path}.{index + 1}" if job.checkpoint else None
             saved = stack.enter_context(Checkpoint(path, request)) if path else None
             job = replace(job, seed=seed_of_run(job.seed, index), checkpoint=saved)
-        # A cheap mixture's further draws cost nothing, and make the stated errors surer.
-        if request.ess and attempt.engine == "nuts":
-            attempt = replace(attempt, least=FEWEST_DRAWS)
+        # A cheap mixture's further draws cost nothing.
+        if request.ess and (attempt.engine == "nuts" or job.posterior.is_costly):
+            attempt = replace(attempt, least=min(attempt.least, FEWEST_DRAWS))
         attempt = (job.checkpoint.attempt if job.checkpoint else None) or attempt
+        if attempt.engine == "surrogate":
+            job.posterior.plan.is_surrogate, job.posterior.forgive = True, "all"
         own = replace(
             request,
             sampler=registry().find("sampler", attempt.engine, ours=True),
             options=dict(attempt.options),
             chains=request.expected_chains,
-            ess=request.ess or (None if request.draws or attempt.engine == "surrogate" else ESS),
+            ess=request.ess or (None if request.draws or job.posterior.plan.is_surrogate else ESS),
             attempt=attempt,
         )
         return _Tried(attempt, judged_run(own, job))
+
+
+def _can_do_without_gradient(job: Job) -> bool:
+    """Whether the model has turned out to have none, so that the rules now name another engine."""
+    posterior = job.posterior
+    if not posterior.is_compiled:
+        return job.model.compile is not True and not job.checkpoint
+    return any(term.gradients(posterior.screened.best[None]) is None for term in posterior.terms)
 
 
 def _is_final(tried: _Tried, request: Request) -> bool:
@@ -127,7 +132,6 @@ def _is_final(tried: _Tried, request: Request) -> bool:
         request.max_time or math.inf
     )
     is_rough = not request.draws and tried.ess < ROUGH_SHARE * min(request.ess or ESS, ESS)
-    is_stopped |= tried.attempt.engine == "surrogate"  # It has spent the budget.
     return is_stopped or bool(tried.problems - SAMPLERS_FAULTS) or not (tried.problems or is_rough)
 
 

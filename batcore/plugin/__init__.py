@@ -39,6 +39,7 @@ from batcore.plugin.toolkit.importance import (
     WeightSums,
     improve_mixture,
     mixture_around,
+    particle_counts,
     weighted_draws,
     with_prior,
 )
@@ -97,6 +98,7 @@ __all__ = [
     "improve_mixture",
     "mean_ess",
     "mixture_around",
+    "particle_counts",
     "positive_number",
     "proposal_is_thin",
     "r_hat",

@@ -25,6 +25,8 @@ from batcore.stats.types import Array
 CHEAP_OPERATIONS = 4000
 # One that takes over this many times as long is costly, and so is any black box.
 COSTLY = 20
+# In more dimensions than this, compiling any gradient costs less than differences do.
+GRADIENT_ABOVE_DIM = 12
 # The best point of a batch is remembered if the batch is larger than this, so not a single chain's step.
 LARGE_BATCH = 32
 # Of a budget: the share for each search for peaks, and the calls that are kept for the derived quantities of modes.
@@ -137,6 +139,15 @@ class Posterior:
         return self.user_gradient is not None or (
             self.is_compiled and all(t.has_gradient for t in self.terms)
         )
+
+    @property
+    def has_solver(self) -> bool:
+        return any(term.has_solver for term in self.terms)
+
+    @property
+    def prefers_gradient(self) -> bool:
+        """A solver's gradient takes seconds to compile, and in few dimensions then costs as much as differences do."""
+        return self.has_gradient and not (self.has_solver and self.dim <= GRADIENT_ABOVE_DIM)
 
     @functools.cached_property
     def unconstrained(self) -> Unconstrained:

@@ -20,13 +20,11 @@ from batcore.stats.types import Array
 
 # A stand-in's width reaches this many standard deviations beyond every peak.
 REACH = 8.0
-# A peak this far below the heaviest, in log mass, is left to the stand-in's tails.
-NEGLIGIBLE_LOG_MASS = 15
 
 
 def stand_ins_around(posterior: Posterior, peaks: Sequence[Peak]) -> dict[str, Any]:
     space = posterior.unconstrained
-    heavy = [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE_LOG_MASS]
+    heavy = [peak for peak in peaks if not peak.is_negligible_beside(peaks[0])]
     centers = np.array([peak.center for peak in heavy])
     tops, steps = space.to_points(centers), np.array([np.linalg.norm(peak.root, axis=1) for peak in heavy])
     widths = 10 * np.abs(space.to_points(centers + steps / 10) - tops)

@@ -107,6 +107,16 @@ class Target:
         """Whether `gradient` is compiled or the user's, and not numerical."""
         return self._posterior.has_gradient
 
+    @property
+    def prefers_gradient(self) -> bool:
+        """Whether a method that can do without `gradient` gains by it. That of a small model's solver is too dear."""
+        return self._posterior.prefers_gradient
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether evaluations take most of a run's time, as with any black box."""
+        return self._posterior.is_costly
+
     @functools.cached_property
     def compiled(self) -> Traced | None:
         """The posterior as JAX functions, or None if some part of it is a black box."""

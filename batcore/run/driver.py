@@ -16,6 +16,7 @@ from batcore.plugin.stand_ins import ProperTarget
 from batcore.plugin.target import Target
 from batcore.plugin.verification import agrees_with_user
 from batcore.results.findings import Finding, note
+from batcore.run.allowance import Allowance
 from batcore.run.assembly import equally_weighted, in_user_parameters
 from batcore.run.blocks import checked_block
 from batcore.run.calling import blaming
@@ -30,11 +31,6 @@ from batcore.stats.types import Array
 
 # How often a sampler that cannot be stopped from outside is run again for `ess`: each run is up to four times longer.
 MOST_REPEATS = 6
-# Of a budget of evaluations. The rest is for the checks.
-SHARE_FOR_DRAWS = 0.85
-# The surrogate leaves only these: for the checks of the function itself, and to polish the mode, for each parameter
-# but no more than this share.
-CHECKING_CALLS, POLISHING_CALLS, SHARE_FOR_POLISHING = 40, 40, 0.06
 
 
 @dataclass
@@ -47,7 +43,6 @@ class Run:
     stopped: str | None
     findings: list[Finding] = field(default_factory=list)
     ess: float | None = None  # Of the worst parameter, if the last look was at just these draws.
-    is_surrogate: bool = False
 
 
 def run_sampler(
@@ -116,8 +111,6 @@ def _run_once(
         "draws": draws,
         "start": start if start is None else posterior.coordinates.from_user(start),
     }
-    if request.is_surrogate:
-        posterior.forgive = "all"
     if checkpoint:
         given["state"] = checkpoint.resume(request, posterior, seed, start, rng, collection)
     keywords = {name: value for name, value in given.items() if value is not None} | request.options
@@ -127,8 +120,7 @@ def _run_once(
         else None
     )
     # Without a checkpoint its probes are kept back too, so that the draws are the same.
-    kept = _kept_for_checks(posterior) + (0 if checkpoint else len(probe_points(posterior)))
-    allowed = before + SHARE_FOR_DRAWS * (posterior.limit - before)
+    allowance = Allowance(posterior, collection, before, 0 if checkpoint else len(probe_points(posterior)))
     stopped = "ess" if goal and goal.is_over(collection) else None
     total = None if goal else draws or request.sampler.keywords.get("draws")
     with contextlib.ExitStack() as stack:
@@ -139,8 +131,7 @@ def _run_once(
         if checkpoint:
             stack.enter_context(checkpoint.saving_on_exit())
         while not stopped:
-            owed = _owed(posterior, collection)
-            spent, posterior.reserved = posterior.evaluations + owed, kept + owed
+            allowance.begin_block()
             try:
                 raw = next(blocks)
             except StopIteration:
@@ -167,10 +158,8 @@ def _run_once(
                 stopped = "ess"
             elif request.max_time and time.perf_counter() - began > request.max_time and collection.has_draws:
                 stopped = "max_time"
-            elif collection.made and not request.is_surrogate:
-                # The next block is taken to cost as much as this one.
-                after_next = 2 * (posterior.evaluations + _owed(posterior, collection)) - spent
-                stopped = "evaluations" if after_next > allowed else stopped
+            elif allowance.is_spent:
+                stopped = "evaluations"
     if not collection.has_draws:
         raise BackendError(f"{request.sampler} gave no draws.")
     length = min(goal.due, draws or goal.due) if goal and stopped == "ess" else draws
@@ -180,33 +169,7 @@ def _run_once(
         if stopped in ("max_time", "evaluations", "callback")
         else []
     )
-    return Run(
-        collection.finish(length),
-        posterior.evaluations - before,
-        start,
-        stopped,
-        notes,
-        ess,
-        request.is_surrogate,
-    )
-
-
-def checking_calls(posterior: Posterior) -> int:
-    return CHECKING_CALLS + 2 * posterior.dim
-
-
-def _kept_for_checks(posterior: Posterior) -> int:
-    return checking_calls(posterior) + int(
-        min(POLISHING_CALLS * posterior.dim, SHARE_FOR_POLISHING * posterior.limit)
-    )
-
-
-def _owed(posterior: Posterior, collection: Collection) -> int:
-    """The calls that the derived quantities of the draws so far will take: one for each draw that is new."""
-    if posterior.calls_a_draw == 1:
-        return 0
-    parts = (part["points"] for part in collection.parts)
-    return sum(len(points) + int(np.diff(points, axis=1).any(axis=2).sum()) for points in parts)
+    return Run(collection.finish(length), posterior.evaluations - before, start, stopped, notes, ess)
 
 
 def _blocks(

@@ -31,11 +31,7 @@ from batcore_mixture.tempering import Tempering, fit_distinct
 
 FEWEST_FITS, MOST_FITS = 2, 5
 MOST_TEMPERATURES = 400
-MOST_ROUNDS = {True: 16, False: 6}  # By whether the likelihood is cheap.
-# It is not if it is a black box, or costs this many times as much as `Target.affordable` takes a cheap one to.
-COSTLY = 20
-# A peak this far below the heaviest, in log mass, holds 3e-7 as much and gets no component.
-NEGLIGIBLE_LOG_MASS = 15
+MOST_ROUNDS = {False: 16, True: 6}  # By whether the likelihood is costly.
 # A proposal has missed a point whose weight is this many times the mean: a chain would stick there about as long.
 MISSED_WEIGHT = 300.0
 # Another fit is made if the earlier ones missed this share of the mass, shown by at least so many points.
@@ -107,7 +103,7 @@ class Learner:
 
     def find_peaks(self) -> Stage:
         peaks = self.target.find_peaks(self.rng, also_from=self.start)
-        heavy = [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE_LOG_MASS]
+        heavy = [peak for peak in peaks if not peak.is_negligible_beside(peaks[0])]
         self.learnt.peaks = mixture_around(self.target, heavy)
         self.learnt.cloud = evaluate(self.target, self.learnt.peaks.centers)
         is_spared = not self.tempers and len(heavy) == 1
@@ -208,13 +204,9 @@ class Learner:
         return "refine"
 
     @property
-    def _is_cheap(self) -> bool:
-        return self.target.affordable(COSTLY, 0) > 0
-
-    @property
     def _always_explores(self) -> bool:
         """In few dimensions the mixture's tails reach everywhere, and in very many it has too few components."""
-        return self._is_cheap and GRADIENT_DIM < self.target.dim <= TEMPERED_DIM
+        return not self.target.is_costly and GRADIENT_DIM < self.target.dim <= TEMPERED_DIM
 
     @property
     def _good_efficiency(self) -> float:
@@ -225,7 +217,7 @@ class Learner:
         rounds = self.learnt.rounds
         *earlier, latest = efficiencies = [done["efficiency"] for done in rounds]
         is_hopeless = not latest or (len(rounds) > PATIENT_ROUNDS and max(efficiencies) < HOPELESS_EFFICIENCY)
-        if is_hopeless or len(rounds) >= MOST_ROUNDS[self._is_cheap]:
+        if is_hopeless or len(rounds) >= MOST_ROUNDS[self.target.is_costly]:
             return True
         if any(done["is_thin"] for done in rounds[-2 if self._always_explores else -1 :]):
             return False

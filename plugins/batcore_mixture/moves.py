@@ -53,7 +53,7 @@ class Particles:
 
 
 def uses_gradient(target: Target) -> bool:
-    return target.has_gradient and target.dim > GRADIENT_DIM
+    return target.prefers_gradient and target.dim > GRADIENT_DIM
 
 
 def evaluate(target: Target, z: Array) -> Particles:

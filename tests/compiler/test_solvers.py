@@ -164,3 +164,15 @@ def test_diffrax_loads_only_for_an_equation():
         "assert not {'diffrax', 'lineax', 'equinox'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_auto_spares_a_small_model_the_gradient_of_its_solver(monkeypatch):
+    monkeypatch.setattr(term.Term, "gradients", None)
+
+    def log_likelihood(x):
+        return -integrate.quad(lambda t: t * np.sum((x - 1) ** 2), 0, 1)[0]
+
+    model = bat.Model(log_likelihood, {"x": bat.Normal(1, 1, size=7)}, compile=True)
+    result = bat.sample(model, "auto", seed=1)
+    assert result.converged and result["x[0]"].ess > 5000
+    assert abs(result["x[0]"].std - np.sqrt(0.5)) < 4 * result["x[0]"].std_error

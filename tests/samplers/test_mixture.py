@@ -10,6 +10,9 @@ from scipy import special, stats
 import batcore as bat
 from batcore.io.checkpoint import CheckpointFile
 from batcore.plugin import StudentMixture, Target, WeightSums
+from batcore.plugin.screening import prepare
+from batcore.run.collection import Collection
+from batcore.run.stopping import EssGoal
 from batcore_mixture.backends import sample
 from batcore_mixture.moves import independence_chain
 
@@ -130,3 +133,22 @@ def test_every_stage_resumes_from_the_names_of_format_one(tmp_path, local_moves)
         rng.bit_generator.state = record["rng"]
         resumed = next(sample(target, rng, state=record["state"], **options))
         assert np.array_equal(resumed.points, following.points)
+
+
+@pytest.mark.parametrize("seeds", [100, pytest.param(1000, marks=pytest.mark.slow)])
+def test_errors_are_honest_in_chains_that_are_stopped_at_an_ess(seeds):
+    """The parameters are independent, so that their pulls are. Each is the logarithm of a gamma variable."""
+    model = bat.Model(lambda x: np.sum(3 * x - np.exp(x)), {"x": bat.Uniform(-20, 10, size=3)})
+    posterior, pulls = prepare(model), []
+    target, shared = Target(posterior), posterior.shared_search
+    shared.peaks = target.find_peaks(np.random.default_rng(0))
+    # The short blocks and rough proposal of a costly likelihood, at the speed of a cheap one.
+    posterior.affordable = min
+    for seed in range(seeds):
+        goal, collection, shared.is_made = EssGoal(1000, posterior.coordinates), Collection(1), True
+        blocks = sample(target, np.random.default_rng(seed), draws=10**6, particles=300, tempering=False)
+        while not goal.is_over(collection):
+            collection.add(next(blocks))
+        result = bat.Result.from_draws({"x": collection.finish(goal.due).points})
+        pulls += [(result[name].mean - special.digamma(3)) / result[name].mean_error for name in result.names]
+    assert abs(np.sqrt(np.mean(np.square(pulls))) - 1) < 3.5 / np.sqrt(2 * len(pulls))

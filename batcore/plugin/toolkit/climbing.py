@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from batcore.model.likelihoods.residuals import Residuals
-from batcore.plugin.posterior import Posterior
+from batcore.plugin.posterior import GRADIENT_ABOVE_DIM, Posterior
 from batcore.plugin.term import Term
 from batcore.stats import least_squares
 from batcore.stats.ascent import Climbs, ascend, polish, step_integers
@@ -17,9 +17,7 @@ from batcore.stats.types import Array
 
 # A climb ends with this much left to gain: a sixteenth of a standard deviation from its top.
 TOLERANCE = 2e-3
-# In more dimensions than this, or for a costly likelihood, compiling the gradient costs less than differences do.
-GRADIENT_ABOVE_DIM = 12
-# In more than this, a gradient is so much cheaper than a Jacobian that BFGS wins.
+# In more dimensions than this, a gradient is so much cheaper than a Jacobian that BFGS wins.
 MOST_JACOBIAN_DIM = 30
 # The Jacobians of one batch of climbs hold at most this many numbers.
 MOST_NUMBERS = 4_000_000
@@ -171,8 +169,8 @@ class Climber:
                 held=held,
                 may_go_on=self._may_go_on,
             )
-        uses_gradient = posterior.has_gradient and (posterior.dim > GRADIENT_ABOVE_DIM or posterior.is_costly)
-        gradient = space.gradient if uses_gradient else None
+        is_worthwhile = posterior.dim > GRADIENT_ABOVE_DIM or posterior.is_costly
+        gradient = space.gradient if posterior.prefers_gradient and is_worthwhile else None
         return ascend(
             space.log_density,
             starts,

@@ -21,6 +21,8 @@ CURVATURE_BUDGET = {True: 20_000, False: 300}
 MOST_PEAKS = 100
 # A maximum this far below the best, and further in more dimensions, cannot hold mass that matters.
 HOPELESS_DEPTH = 30.0
+# A peak this far below the heaviest, in log mass, holds 3e-7 as much.
+NEGLIGIBLE_LOG_MASS = 15
 # Log densities this close count as equal. It is many times what a finished climb leaves to gain.
 SAME_HEIGHT = 0.05
 # A climb that ends within this many standard deviations of a top has reached it.
@@ -53,6 +55,10 @@ class Peak:
     root: Array
     log_density: float
     climbs: int = 1
+
+    def is_negligible_beside(self, other: "Peak") -> bool:
+        """Whether this peak holds so much less mass than the other that a proposal may leave it to its tails."""
+        return not self.log_mass > other.log_mass - NEGLIGIBLE_LOG_MASS
 
     @cached_property
     @single_threaded()

@@ -1,8 +1,11 @@
 """Ordinary differential equations, by diffrax's methods and its control of the step size.
 
 The explicit method is that of Tsitouras, Comput. Math. Appl. 62 (2011) 770. If the user's method copes with stiff
-equations, a solve that proves stiff begins again with the implicit one of Kværnø, BIT 44 (2004) 489. We take the steps
-in a loop of our own: `diffeqsolve` calls back into Python to check its arguments, and so cannot be one kernel.
+equations, a solve that proves stiff begins again with the implicit one of Kværnø, BIT 44 (2004) 489.
+
+Only the loop around diffrax's steps is ours. `diffeqsolve` holds calls back into Python, and so cannot be one kernel:
+with diffrax 0.7 it took twice as long for a predator and its prey, and 13 times as long for a stiff decay chain. Over a
+batch of 64 it took as long and 2.4 times as long, but then every solve waits for the hardest, and for both methods.
 """
 
 from dataclasses import dataclass
@@ -32,8 +35,8 @@ STEPS_WORTH_SWITCHING = 3000
 # Up to this many equations, elimination within the kernel beats a call to LAPACK.
 FEW_EQUATIONS = 24
 # Measured on small systems: the calls of the body in a solve, and the operations that the method adds to each call,
-# in all and for each equation. A method for stiff equations is taken to need its implicit stage half of the time.
-TYPICAL_CALLS, OVERHEAD, OVERHEAD_OF_EQUATION, STIFF_FACTOR = 800, 100, 20, 5
+# in all and for each equation. A method for stiff equations is taken to need its implicit stage now and then.
+TYPICAL_CALLS, OVERHEAD, OVERHEAD_OF_EQUATION, STIFF_FACTOR = 800, 100, 20, 2
 
 
 class _State(NamedTuple):

@@ -26,7 +26,7 @@ SHARE_OF_INTERVAL, ROUNDING = 1e-3, 1e-14
 # No interval is wider, so that a peak which the first rule has touched is not lost again.
 WIDEST = 1 / 8
 # Measured: the operations that the rule adds to each point, and the rules that a subdivided integral is worth.
-OVERHEAD, TYPICAL_RULES = 10, 100
+OVERHEAD, TYPICAL_RULES = 40, 100
 
 
 def _kronrod(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
