@@ -14,16 +14,18 @@ import batcore as bat
 
 Q_VALUE, WINDOW = 2039.06, 240.0  # keV
 DECAYS = np.log(2) * 6.022e23 / 0.07592  # in a kg yr, at a rate (an inverse half-life) of 1 a year
+COLUMNS = ["group", "exposure", "eff_tot", "eff_tot_sigma", "bias", "bias_sigma", "width", "width_sigma"]
 
 
 def read(folder):
-    """Return the partitions (one detector for a stretch of time) as columns, and each event's energy and partition."""
+    """Return the partitions (one detector for a stretch of time) as a table, and each event's energy and partition."""
     partitions, events = [], []
     for phase in ("pI", "pII"):
         groups = json.loads(Path(folder, f"partitions_gerda_{phase}.json").read_text())["partitions"]
         partitions += [part | {"group": group} for group, parts in groups.items() for part in parts]
         events += json.loads(Path(folder, f"events_gerda_{phase}.json").read_text())["events"]
-    table = {key: np.array([part[key] for part in partitions]) for key in partitions[0]}
+    names = [*COLUMNS, "experiment", "detector", "start_ts", "end_ts"]
+    table = np.rec.fromarrays([[part[name] for part in partitions] for name in names], names=names)
 
     def partition_of(event):
         same = (table["experiment"] == event["experiment"]) & (table["detector"] == event["detector"])
@@ -43,11 +45,10 @@ def search(table, energy=None, partition=None):
 
     def likelihood(energy, partition):
         # The errors of the bias and the width are integrated out: the one exactly, the other at three points.
-        own = {key: column[partition] for key, column in table.items()}
-        widths = np.hypot(
-            own["width"] + np.outer([-(3**0.5), 0, 3**0.5], own["width_sigma"]), own["bias_sigma"]
-        )
-        peak = np.array([1, 4, 1]) / 6 @ stats.norm.pdf(energy, Q_VALUE - own["bias"], widths)
+        own = table[partition]
+        widths = own["width"] + np.outer([-(3**0.5), 0, 3**0.5], own["width_sigma"])
+        peaks = stats.norm.pdf(energy, Q_VALUE - own["bias"], np.hypot(widths, own["bias_sigma"]))
+        peak = np.average(peaks, axis=0, weights=[1, 4, 1])
 
         def log_likelihood(rate, alpha, index):
             signal, background = expected(rate, alpha, index)
@@ -57,9 +58,8 @@ def search(table, energy=None, partition=None):
         return log_likelihood
 
     def simulate(rng, rate, alpha, index):
-        decays, others = (
-            np.repeat(np.arange(group.size), rng.poisson(n)) for n in expected(rate, alpha, index)
-        )
+        counts = rng.poisson(expected(rate, alpha, index))
+        decays, others = (np.repeat(np.arange(len(table)), n) for n in counts)
         bias, width = (rng.normal(table[key], table[f"{key}_sigma"])[decays] for key in ("bias", "width"))
         flat = Q_VALUE + WINDOW * rng.uniform(-0.5, 0.5, others.size)
         return likelihood(np.r_[rng.normal(Q_VALUE - bias, width), flat], np.r_[decays, others])
@@ -70,19 +70,8 @@ def search(table, energy=None, partition=None):
     return bat.Model(data, priors, simulate=simulate, name="Double-beta decay")
 
 
-LIKE_GERDA = {
-    "group": ["a", "a", "b"],
-    "exposure": [60, 44, 23],
-    "eff_tot": [0.61, 0.65, 0.58],
-    "width": [1.1, 1.3, 1.9],
-}
-LIKE_GERDA |= {
-    "bias": [0] * 3,
-    "eff_tot_sigma": [0.03] * 3,
-    "bias_sigma": [0.2] * 3,
-    "width_sigma": [0.05] * 3,
-}
-model = search({key: np.array(column) for key, column in LIKE_GERDA.items()})
+LIKE_GERDA = [("new", 104, 0.62, 0.03, 0, 0.2, 1.2, 0.05), ("old", 23, 0.58, 0.03, 0, 0.2, 1.9, 0.1)]
+model = search(np.rec.fromrecords(LIKE_GERDA, names=COLUMNS))
 
 if __name__ == "__main__":
     model = search(*read(sys.argv[1])) if sys.argv[1:] else model
@@ -90,9 +79,7 @@ if __name__ == "__main__":
     limit = result["rate"].upper_limit(0.9)
     test = bat.ensemble_test(model, {"rate": 0}, nuisances=result, seed=1)
     print(result.impacts("rate"), test, sep="\n\n")
-    median = test.expected_limit("rate", 0.9).median
-    print(
-        f"\nThe half-life is above {1 / limit:.3g} years (90 %). Without a signal, expect {1 / median:.3g}."
-    )
+    expected = test.expected_limit("rate", 0.9).median
+    print(f"\nHalf-life above {1 / limit:.3g} years (90 %); without a signal, expect {1 / expected:.3g}")
     bat.plot.expected_limit(test, "rate", 0.9, observed=limit).figure.savefig("expected_limit.png")
     bat.plot.impacts(result, "rate").savefig("impacts.png")

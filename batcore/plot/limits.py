@@ -91,7 +91,9 @@ def _histogram(ax: Axes, limit: ExpectedLimit, seen: np.ndarray | None) -> list[
     ax.stairs(counts, edges, color=style.INK, linewidth=0.9)
     # The bands and lines end below the legend.
     top = 1.05 * counts.max()
-    ax.set_ylim(0, top / 0.8)
+    shown = np.concatenate([edges, [] if seen is None else seen])
+    margin = 0.05 * np.ptp(shown)
+    ax.set(xlim=(shown.min() - margin, shown.max() + margin), ylim=(0, top / 0.8))
     for band, _ in bands:
         band.set_height(0.8)
     lines = [(ax.vlines(limit.median, 0, top, style.INK, "--"), "Expected")]

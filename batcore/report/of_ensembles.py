@@ -16,7 +16,7 @@ def document_of_ensembles(test: EnsembleTest) -> Document:
     heading, verdict, *blocks = blocks_of(test)
     tables = [block for block in blocks if isinstance(block, Table)]
     pictures = [
-        in_axes(f"{name}, at {100 * p:.0f} %", partial(plot.expected_limit, test, name, p))
+        in_axes(f"{100 * p:.0f} % upper limit on {name}", partial(plot.expected_limit, test, name, p))
         for name in searched_names(test)
         for p in SHOWN_LIMITS
     ]
