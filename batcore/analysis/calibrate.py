@@ -179,5 +179,6 @@ def _run(plan: _Plan, item: tuple[int, Array]) -> _Outcome:
     below, tied = np.sum(ranked < ranked[0], axis=0), np.sum(ranked == ranked[0], axis=0)
     # A random place among the ties, of which the truth is one, makes the ranks exactly uniform.
     ranks = (below + np.maximum(tied, 1) * rng.uniform(1e-9, 1 - 1e-9, below.size)) / len(ranked)
-    ess = min(estimates_of(result[label]).usable_ess for label in layout.labels)
+    # Only the trial's is needed, and it costs a good part of a short run.
+    ess = min(estimates_of(result[label]).usable_ess for label in layout.labels) if index == 0 else math.nan
     return _Outcome(ranks, pulls, result.converged, bool(result.info["compiled"]), ess)

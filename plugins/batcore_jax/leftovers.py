@@ -84,7 +84,7 @@ def _is_opaque(kind: Any) -> bool:
 
 def _globals_used(function: FunctionType) -> list[Any]:
     """The namespaces of the function and of the user's modules that it names, and what it names in them."""
-    if libraries.is_library(str(function.__globals__.get("__name__"))):
+    if _stores_nothing(function.__globals__.get("__name__")):
         return []
     names = {name for code in source.nested_code(function.__code__) for name in code.co_names}
     found: list[Any] = []
@@ -96,6 +96,11 @@ def _globals_used(function: FunctionType) -> list[Any]:
             if is_users and not any(vars(thing) is other for other in spaces):
                 spaces.append(vars(thing))
     return found
+
+
+def _stores_nothing(module: Any) -> bool:
+    """The ready likelihoods are traced as a user's code is, but keep nothing in their modules or classes."""
+    return str(module).partition(".")[0] == "batcore" or libraries.is_library(str(module))
 
 
 class _Shallow:
@@ -115,7 +120,7 @@ def _contents(thing: Any) -> list[Any]:
     if issubclass(kind, list | deque | set):
         return list(next(base for base in (list, deque, set) if issubclass(kind, base)).__iter__(thing))
     if issubclass(kind, type):
-        return [] if libraries.is_library(str(thing.__module__)) else _contents(dict(vars(thing)))
+        return [] if _stores_nothing(thing.__module__) else _contents(dict(vars(thing)))
     if kind is np.ndarray:
         return list(thing.flat) if thing.dtype == object else []
     if kind is CellType or libraries.is_cache(thing):

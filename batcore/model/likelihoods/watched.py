@@ -33,6 +33,10 @@ class Watched(Generic[Prepared]):
 
 def _contents(source: Any) -> Any:
     """Return a snapshot that compares equal for as long as `source` is unchanged."""
+    if source is None or type(source) in (int, float, bool):
+        return source
+    if type(source) is np.ndarray:
+        return source.shape, source.tobytes()
     if isinstance(source, np.ndarray):
         return source.shape, np.asarray(source).tobytes(), np.ma.is_masked(source)
     if isinstance(source, list | tuple):
