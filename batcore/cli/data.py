@@ -72,11 +72,12 @@ def choose_columns(table: Table, kind: str, flags: Mapping[str, str]) -> dict[st
     open_roles = [role for role in roles if role not in chosen]
     numeric = [position for position, column in enumerate(table.columns) if not column.is_text]
     left = [position for position in numeric if position not in _positions(chosen)]
-    misleading = any(_ERROR_IN_X.fullmatch(table.names[position]) for position in left)
+    others = [_ERROR_IN_X, *(pattern for role, pattern in _SIDED.items() if role not in roles)]
+    misleading = any(pattern.fullmatch(table.names[position]) for position in left for pattern in others)
     chosen |= dict(zip(open_roles, left, strict=False))
     chosen = {role: chosen[role] for role in roles if role in chosen}
     # Roles that no name or flag settles take the remaining columns in order. That is only safe if no column is
-    # left over, the named ones stand in the usual order, and none looks like an error in x.
+    # left over, the named ones stand in the usual order, and none looks like an error of another kind.
     order = _positions({role: at for role, at in chosen.items() if role not in flags})
     if open_roles and (len(left) != len(open_roles) or order != sorted(order) or misleading):
         raise _undecided(table, kind, open_roles, too_few=len(left) < len(open_roles))

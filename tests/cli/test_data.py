@@ -94,6 +94,7 @@ def test_asymmetric_errors_come_from_two_columns(log_likelihood, content, flags)
         ("1 3 .1 .5/2 5 .1 .5", "graph", {}, "which column is which.*--x, --y, --sigma"),
         ("# y versus x/1 3 .5/2 5 .5", "graph", {}, "which column is which"),
         ("x y ex/1 3 .5/2 5 .5", "graph", {}, "which column is which"),
+        ("x y sigma_below/1 3 .5/2 5 .5", "graph", {}, "which column is which.*--sigma-above"),
         ("1 3/2 5", "graph", {}, "--sigma 0.5.*--kind counts"),
         ("1 3 .5/2 5 .5", "graph", {"x": "0"}, "counted from 1"),
         ("1 3 .5/2 5 .5", "graph", {"sigma": "4"}, "write 4.0"),
