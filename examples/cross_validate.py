@@ -11,4 +11,6 @@ parser.add_argument("file", nargs="?", metavar="FILE", help="a table of x, y and
 file = parser.parse_args().file
 
 model = make_models(read_data(file) if file else draw_data())["I"]
-print(bat.cross_validate(model, bat.backends().names("sampler"), seed=1))
+# The other engines run on until they are precise enough, but the surrogate keeps to its budget.
+options = {"surrogate": {"evaluations": 15_000}}
+print(bat.cross_validate(model, bat.backends().names("sampler"), options=options, seed=1))
