@@ -78,6 +78,9 @@ class Commands(click.Group):
 class Command(click.Command):
     """A command during which nothing can write to standard output, and each warning is one line."""
 
+    def get_short_help_str(self, limit: int = 45) -> str:
+        return super().get_short_help_str(sys.maxsize)  # The list of commands wraps, where it would cut.
+
     def invoke(self, ctx: click.Context) -> Any:
         with _output_to_stderr(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {_in_flags(str(message))}")

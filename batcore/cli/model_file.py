@@ -54,7 +54,7 @@ def with_priors(model: Model, texts: Sequence[str]) -> Model:
 
 
 def _run(path: Path) -> dict[str, Any]:
-    if kind_of(read_bytes(path, 8)):
+    if kind_of(read_bytes(path, 8)) or path.suffix.lower() in (".csv", ".tsv", ".dat"):
         raise FileError(
             f"{path} is not a Python file. "
             "To fit a table use `batcore fit`, and for a saved result `batcore report`."

@@ -14,7 +14,18 @@ from batcore.cli.options import given
 from batcore.cli.run import cross_validate as on_engines
 from batcore.errors import BatError, InputError
 
-_files = click.argument("file", nargs=-1, required=True)
+
+def _result_files(
+    context: click.Context, parameter: click.Parameter, names: tuple[str, ...]
+) -> tuple[str, ...]:
+    """A folder that --out wrote stands for the result in it."""
+    from batcore.cli.analysis import RESULT_FILE
+
+    inside = [os.path.join(name, RESULT_FILE) for name in names]
+    return tuple(file if os.path.isfile(file) else name for name, file in zip(names, inside, strict=True))
+
+
+_files = click.argument("file", nargs=-1, required=True, callback=_result_files)
 _burn = click.option(
     "--burn",
     type=click.FloatRange(0, 1, max_open=True),
@@ -25,7 +36,7 @@ _burn = click.option(
 
 
 @click.command(cls=Command)
-@click.argument("files", nargs=-1, required=True)
+@click.argument("files", nargs=-1, required=True, callback=_result_files)
 @click.option(
     "--prior",
     "priors",
@@ -43,7 +54,7 @@ def compare(files: tuple[str, ...], priors: tuple[float, ...], out: Path | None,
     Example:
       batcore compare line/result.nc peak/result.nc
 
-    `fit` and `run` save a result with its evidence when they are given --out.
+    `fit` and `run` save a result with its evidence when they are given --out. That folder may stand for it.
     """
     from batcore.cli.analysis import write_report
 

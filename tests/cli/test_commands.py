@@ -267,5 +267,10 @@ def test_runs_of_model_files_are_compared_only_on_the_same_data(monkeypatch):
         fit = f"bat.GraphFit(lambda x, m: m + 0 * x, [0, 1], {y}, 1)"
         Path(f"{name}.py").write_text(f"import batcore as bat\nmodel = bat.Model({fit}, dict(m=(-9, 9)))")
         batcore(f"run {name}.py --seed 1 --draws 1000 --out {name}")
-    batcore("compare a/result.nc reordered/result.nc")
+    batcore("compare a reordered")
     assert "different data" in batcore("compare a/result.nc other/result.nc", 2).stderr
+
+
+def test_run_points_a_table_to_fit_and_help_cuts_no_sentence():
+    assert "use `batcore fit`" in batcore("run data.csv", 2).stderr
+    assert "..." not in batcore("--help").stdout.partition("Commands:")[2]
