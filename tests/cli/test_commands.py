@@ -42,6 +42,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("data.csv").write_text("x,y,sigma\n0,0,1\n1,2,1\n2,1,1\n3,3,1\n")
     Path("models.py").write_text(MODELS)
+    Path("typo.py").write_text("model = modle")
     Path("neighbour.py").write_text("MEASURED = 3.0")
 
 
@@ -218,7 +219,8 @@ def test_check_backend():
         ("run models.py --model faulty", "models.py, line 10: return {}[mu > 20]"),
         ("cross-validate models.py --model wide --option proposal=x", "--option metropolis.proposal"),
         ("run neighbour.py", "defines no model"),
-        ("run data.csv", "raised NameError"),
+        ("run data.csv", "use `batcore fit`"),
+        ("run typo.py", "raised NameError"),
         ("report data.csv", "no saved result"),
         ("compare a.nc", "two or more"),
         ("check-backend nonesuch", "nonesuch"),
@@ -271,6 +273,5 @@ def test_runs_of_model_files_are_compared_only_on_the_same_data(monkeypatch):
     assert "different data" in batcore("compare a/result.nc other/result.nc", 2).stderr
 
 
-def test_run_points_a_table_to_fit_and_help_cuts_no_sentence():
-    assert "use `batcore fit`" in batcore("run data.csv", 2).stderr
+def test_help_cuts_no_sentence():
     assert "..." not in batcore("--help").stdout.partition("Commands:")[2]
