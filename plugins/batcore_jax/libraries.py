@@ -19,7 +19,7 @@ TRANSPARENT = frozenset({
     "itertools", "numbers", "operator", "re", "string", "types", "typing", "__future__",
 })  # fmt: skip
 # Compiled code prints nothing; during a trace they would report on points that no one asked about.
-SILENCED = frozenset({"logging", "warnings"})
+SILENCED = frozenset({"logging", "warnings", "_py_warnings"})
 _OPAQUE = frozenset(
     {"torch", "tensorflow", "pytensor", "pymc", "ROOT", "cppyy", "matplotlib", "tqdm", "pytest"}
 )

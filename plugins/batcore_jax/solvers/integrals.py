@@ -36,7 +36,7 @@ def _kronrod(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     basis = legendre.legvander(x, n + 1)
     products = (basis[:, : n + 1].T * w * basis[:, n]) @ basis
     stieltjes = np.append(np.linalg.solve(products[:, :-1], -products[:, -1]), 1)
-    nodes = np.concatenate([gauss, legendre.legroots(stieltjes)])
+    nodes = np.concatenate([gauss, legendre.legroots(stieltjes).real])
     weights = np.linalg.solve(legendre.legvander(nodes, 2 * n).T, np.eye(2 * n + 1)[0])
     return (nodes + 1) / 2, weights, weights - np.pad(of_gauss / 2, (0, n + 1))
 

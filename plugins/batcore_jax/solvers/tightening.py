@@ -75,7 +75,9 @@ def tightened() -> Iterator[None]:
 
     def on_call(frame: FrameType, event: str, argument: Any) -> None:
         if change := changes.get(frame.f_code):
-            change(frame.f_locals)
+            given = dict(frame.f_locals)  # Since Python 3.13 that is only a proxy.
+            change(given)
+            frame.f_locals.update(given)
 
     previous = sys.gettrace()
     sys.settrace(on_call)
