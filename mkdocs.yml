@@ -42,6 +42,7 @@ nav:
       - checks.md
       - searches.md
       - ensembles.md
+      - double-beta.md
       - plots.md
       - files.md
       - other-chains.md

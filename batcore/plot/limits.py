@@ -48,7 +48,7 @@ def expected_limit(
     Examples
     --------
     >>> model = bat.Model(bat.CountFit(lambda x, s: s + 3, [0], [5]), {"s": (0, 50)})
-    >>> test = bat.ensemble_test(model, {"s": 0}, ensembles=50, seed=1)
+    >>> test = bat.ensemble_test(model, {"s": 0}, ensembles=20, seed=1)
     >>> bat.plot.expected_limit(test, "s", 0.9, observed=6.4).figure.savefig("limit.pdf")
     """
     tests = dict(test) if isinstance(test, Mapping) and test else {0.0: test}

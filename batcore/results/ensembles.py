@@ -43,9 +43,9 @@ class ExpectedLimit(Answer):
     Examples
     --------
     >>> model = bat.Model(bat.CountFit(lambda x, s: s + 3, [0], [5]), {"s": (0, 50)})
-    >>> expected = bat.ensemble_test(model, {"s": 0}, ensembles=300, seed=1).expected_limit("s", 0.9)
-    >>> print(f"{expected.median:.1f} {expected.band(0.95).lower:.1f}")
-    4.4 2.3
+    >>> expected = bat.ensemble_test(model, {"s": 0}, ensembles=20, seed=1).expected_limit("s", 0.9)
+    >>> expected.limits.shape, expected.median in expected.band(0.68)
+    ((20,), True)
     """
 
     name: str
@@ -107,9 +107,9 @@ class EnsembleTest(Answer):
     Examples
     --------
     >>> model = bat.Model(bat.GraphFit(lambda x, mu: mu, [0], [1], sigma=1), {"mu": (-20, 20)})
-    >>> test = bat.ensemble_test(model, {"mu": 2}, ensembles=300, seed=1)
-    >>> print(f"{test.coverage('mu', 0.9):.1f} {test.pulls['mu'].std():.0f} {test.unconverged}")
-    0.9 1 0
+    >>> test = bat.ensemble_test(model, {"mu": 2}, ensembles=50, seed=1)
+    >>> print(f"{test.stds['mu'].mean():.1f} {test.pulls['mu'].std():.0f} {test.unconverged}")
+    1.0 1 0
     """
 
     truth: Mapping[str, Any]

@@ -17,6 +17,7 @@ import numpy as np
 
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.toolkit.importance import WeightSums, with_prior
+from batcore.stats.derivatives import BatchFunction
 from batcore.stats.diagnostics import weights_ess
 from batcore.stats.student_mixture import DEGREES_OF_FREEDOM, StudentMixture
 from batcore.stats.threads import single_threaded
@@ -35,6 +36,7 @@ PRIOR_SHARE, DEFENSIVE_SHARE = 0.1, 0.1
 WITNESSES, HEAVIEST_SHARE = 16, 0.02
 COMPARED_DRAWS = 4
 _FITTED_POINTS = 1000
+_NEWTON_STEPS, _STEP_LENGTHS = 12, (0, 0.03, 0.1, 0.3, 0.6, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,13 @@ class WeightedPoints:
 
 @dataclass(frozen=True)
 class SharedProposal:
-    """A mixture for the posteriors' points, less `slopes` times their truth, which it follows as posteriors do."""
+    """A mixture for the posteriors' points, less `slopes` times their truth, which it follows as posteriors do.
+
+    `shape` has one component, as wide as a typical posterior.
+    """
 
     mixture: StudentMixture
+    shape: StudentMixture
     slopes: Array
     seed: int
 
@@ -64,7 +70,9 @@ class SharedProposal:
         parts = [StudentMixture.fit(rng, points, weights, components=n) for n in (SHARED_COMPONENTS, 1)]
         # A few posteriors do not show how far the next may lie.
         wide = replace(parts[1], roots=parts[1].roots * (1 + 2 / math.sqrt(len(lessons) * points.shape[1])))
-        return cls(StudentMixture.join([parts[0], wide], [1, 1]), slopes, seed)
+        centred = np.concatenate([z - z.mean(axis=0) for z in lessons])
+        shape = StudentMixture.fit(rng, centred, components=1)
+        return cls(StudentMixture.join([parts[0], wide], [1, 1]), shape, slopes, seed)
 
     @property
     def batch(self) -> int:
@@ -127,6 +135,9 @@ def weighted_points(
                 return WeightedPoints(z, weights / weights.sum(), ess) if is_same else None
         if np.isfinite(log_weights).sum() > _fewest(posterior.dim):
             own = _fitted(rng, z, log_weights)
+            if ess < _fewest(posterior.dim):
+                placed = _climbed(space.log_density, shared.shape, z[np.argmax(log_posterior)])
+                own = StudentMixture.join([own, placed], [1, 1])
             proposal = StudentMixture.join([own, defence], [1 - DEFENSIVE_SHARE, DEFENSIVE_SHARE])
         rows = _largest(log_weights, WITNESSES)
         seen, heights = np.vstack([seen, z[rows]]), np.concatenate([heights, log_posterior[rows]])
@@ -139,8 +150,20 @@ def _fitted(rng: np.random.Generator, z: Array, log_weights: Array) -> StudentMi
     weights = np.exp(np.minimum(log_weights - log_weights[_largest(log_weights, _fewest(dim))].min(), 0))
     chances = np.minimum(weights * (max(_FITTED_POINTS, 4 * dim**2) / weights.sum()), 1)
     rows = rng.random(len(z)) < chances
-    # A first fit is rough in any case, and one component is much quicker.
     return StudentMixture.fit(rng, z[rows], weights[rows] / chances[rows], components=OWN_COMPONENTS, steps=4)
+
+
+def _climbed(log_density: BatchFunction, shape: StudentMixture, center: Array) -> StudentMixture:
+    """The typical posterior, moved to this one's peak by Newton's method with that shape for the curvature."""
+    axes = shape.roots[0].T
+    for _ in range(_NEWTON_STEPS):
+        with np.errstate(invalid="ignore"):
+            rises = np.subtract(*np.split(log_density(center + np.vstack([axes, -axes])), 2))
+        tried = center + np.outer(_STEP_LENGTHS, np.nan_to_num(rises / 2, posinf=1, neginf=-1) @ axes)
+        center, before = tried[np.argmax(log_density(tried))], center
+        if np.square(np.linalg.solve(axes.T, center - before)).sum() < 0.1:
+            break
+    return replace(shape, centers=center[None])
 
 
 def _fewest(dim: int) -> int:
