@@ -28,8 +28,8 @@ class Traced:
     which the engine must reject. Report what it evaluated with `target.count`. `differentiate` is the
     compiler's: see `CompiledFunction`.
 
-    With the bundled compiler each function is a `jax.tree_util.Partial`, whose leaves are the data. An engine that
-    passes those to its jitted code as arguments can use that code again for any function of an equal tree structure.
+    Where a function is a `jax.tree_util.Partial`, its leaves are the data. An engine that passes those to its jitted
+    code as arguments can use that code again for any function of an equal tree structure.
 
     Examples
     --------

@@ -1,7 +1,7 @@
 """What the compiler returns: one traced function, for JAX code and for NumPy batches."""
 
+import functools
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -19,18 +19,18 @@ class Compiled:
     Attributes
     ----------
     function
-        A pure JAX function of shape (dim,), for use under `jax.enable_x64(True)`. It is a pytree, whose leaves
-        are the data and whose structure is equal for data sets that can share a compilation.
+        A pure JAX function of shape (dim,), for use under `jax.enable_x64(True)`.
+    partial
+        The class of `function`: a pytree whose leaves are the data, if other data sets can share its compilation.
     cost
         About how many arithmetic operations a point takes.
     tightened
         If the function holds a solver, a context in which SciPy's solvers run at tight tolerances; else None.
     """
 
-    partial = jax.tree_util.Partial
-
     def __init__(self, lowered: Lowered) -> None:
-        self._program, self._data = lowered
+        self._program, self._data, is_shared = lowered
+        self.partial: Any = jax.tree_util.Partial if is_shared else functools.partial
         self.function = self.partial(self._program, self._data)
         self._dim, self.cost = self._program.dim, self._program.cost
         self.tightened = tightened if self._program.solvers else None
@@ -73,7 +73,7 @@ class Compiled:
             raise ValueError(f"Points must have shape (n, {self._dim}), not {points.shape}.")
         return points
 
-    @cached_property
+    @functools.cached_property
     def _held(self) -> list[Any]:
         with jax.enable_x64(True):
             return jax.device_put(self._data)

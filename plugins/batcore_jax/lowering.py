@@ -26,8 +26,9 @@ ROLL_ABOVE = 150
 MAX_OPERATIONS = 1500
 # A solver takes as long to compile as this many operations.
 OPERATIONS_OF_SOLVER = 50
-# The latest programs are kept, each a few megabytes. A longer one would take more, and gain little beside its trace.
-KEPT_PROGRAMS, LONGEST_KEPT = 32, 30_000
+# The latest programs are kept, each a few megabytes. One of more steps or fixed positions would take far more, and
+# its compilation is the least of its costs.
+KEPT_PROGRAMS, MOST_KEPT_STEPS, MOST_KEPT_POSITIONS = 32, 30_000, 2**19
 
 
 class Program:
@@ -104,6 +105,7 @@ class Program:
 class Lowered(NamedTuple):
     program: Program
     data: list[np.ndarray]
+    is_shared: bool
 
 
 _kept_program = lru_cache(KEPT_PROGRAMS)(Program)
@@ -114,8 +116,10 @@ def lower(result: Node, dim: int, pad: bool) -> Lowered:
         raise Refusal("it uses a value that a solver's function left behind", "")
     nodes = ancestors([result])
     steps, constants = parted(padded(nodes) if pad else nodes)
-    program = (_kept_program if len(steps) <= LONGEST_KEPT else Program)(steps, dim)
-    return Lowered(program, program.inputs.arrays(constants))
+    positions = sum(constants[k].size for k in constants if steps[k].operation is not None)
+    is_shared = current().can_be_shared and len(steps) <= MOST_KEPT_STEPS and positions <= MOST_KEPT_POSITIONS
+    program = (_kept_program if is_shared else Program)(steps, dim)
+    return Lowered(program, program.inputs.arrays(constants), is_shared)
 
 
 def _rolled(result: Node) -> Callable[..., Any]:

@@ -1,6 +1,7 @@
 """Takes functions that are written in JAX as they are."""
 
 import functools
+import re
 from collections.abc import Callable
 from types import FunctionType, ModuleType
 from typing import Any
@@ -100,6 +101,9 @@ def call(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     closed = _with_snapshots(closed, shapes)
     trace = current()
     trace.step(STEPS_OF_JAX_FUNCTION)
+    # A jaxpr's text shows neither the rule of a custom derivative nor what a callback does.
+    if any(map(np.ndim, _constants(closed))) or re.search("custom_|callback", str(closed.jaxpr)):
+        trace.can_be_shared = False
     outputs, structure = jax.tree.flatten(layout)
     nodes = [trace.graph.node(Replay(closed, k), inputs, x.shape, x.dtype) for k, x in enumerate(outputs)]
     return jax.tree.unflatten(structure, map(wrap, nodes))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special as jsp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
 from batcore_jax import operations
 from batcore_jax.graph import Node
@@ -24,6 +25,7 @@ _NEUTRAL: dict[Any, Any] = {
     jnp.sum: 0, jnp.nansum: 0, jnp.count_nonzero: 0, jnp.prod: 1, jnp.nanprod: 1, jsp.logsumexp: -np.inf,
     operations.largest: None, operations.smallest: None, jnp.any: None, jnp.all: None,
 }  # fmt: skip
+_BY_ELEMENT = (jnp.real, jnp.imag, jnp.angle, jnp.sinc, jnp.i0, jnp.isposinf, jnp.isneginf)
 # Fewer rows than this cost little beside the rest of a run, and each size costs a compilation.
 _SMALLEST_STEP = 32
 # From this length on, the work on the added rows counts for more than compiling does.
@@ -71,6 +73,10 @@ def _broadcast(axes: Sequence[_Axis], sources: Sequence[_Axis]) -> None:
             axis.tie(source)
 
 
+def _picks(node: Node) -> bool:
+    return node.operation is operations.take and node.inputs[1].constant is not None
+
+
 class _Axes:
     """The axes of each node, and what is to be done where one of them ends."""
 
@@ -80,6 +86,9 @@ class _Axes:
         """The inputs that a node reduces: the place of each, its neutral number, and the reduced axes."""
         self.views: dict[Node, dict[int, int]] = {}
         """For a `take` at fixed positions: the source's axes that it follows from end to end, and with which."""
+        self.gapped: set[Node] = set()
+        """The joins in which added rows would lie between the pieces."""
+        self._read_whole = {source for node in nodes if not _picks(node) for source in node.inputs}
         for node in nodes:
             self.of[node] = [_Axis(length) for length in node.shape]
             if node.constant is None and not self._follow(node):
@@ -91,11 +100,9 @@ class _Axes:
 
     def _follow(self, node: Node) -> bool:
         operation, axes = node.operation, self.of[node]
-        if operation is operations.take and node.inputs[1].constant is not None:
-            return self._take(node, node.inputs[1].constant)
+        if _picks(node):
+            return self._take(node, np.asarray(node.inputs[1].constant))
         sources = [self.of[source] for source in node.inputs]
-        if any(len(found) != len(source.shape) for found, source in zip(sources, node.inputs, strict=True)):
-            return False
         if isinstance(operation, Elementwise):
             for source in sources:
                 _broadcast(axes, source)
@@ -103,15 +110,22 @@ class _Axes:
             _broadcast(axes, sources[1])
             _hold(sources[0])
         elif operation is operations.join:
-            if len({source.shape for source in node.inputs}) > 1 or not sources[0]:
-                return False
-            # Equal pieces are the rows of a stack. Only a `take` can read it as one.
-            self.of[node] = [_Axis(len(sources)), *sources[0]]
-            _hold(self.of[node][:1])
-            for source in sources:
-                _broadcast(sources[0], source)
+            return self._join(node, sources)
         else:
             return isinstance(operation, Call) and self._call(node, sources)
+        return True
+
+    def _join(self, node: Node, sources: list[list[_Axis]]) -> bool:
+        if not any(axis.root.is_free for source in sources for axis in source):
+            return False
+        if len({source.shape for source in node.inputs}) > 1 or node in self._read_whole:
+            self.gapped.add(node)
+            return True
+        # Equal pieces that are only picked from are the rows of a stack.
+        self.of[node] = [_Axis(len(sources)), *sources[0]]
+        _hold(self.of[node][:1])
+        for source in sources:
+            _broadcast(sources[0], source)
         return True
 
     def _take(self, node: Node, positions: np.ndarray) -> bool:
@@ -141,7 +155,9 @@ class _Axes:
         if not args or not isinstance(args[0], Slot):
             return False
         first = sources[0]
-        if call.function in _NEUTRAL:
+        if call.function in _BY_ELEMENT:
+            _broadcast(axes, first)
+        elif call.function in _NEUTRAL:
             neutral, over = _NEUTRAL[call.function], args[1] if len(args) > 1 else options.get("axis")
             if neutral == -np.inf and node.inputs[0].dtype.kind != "f":
                 return False
@@ -165,6 +181,15 @@ class _Axes:
             first[0].tie(sources[1][0])
             _hold(axes)
             self.masked[node] = [(0, 0, [0])]
+        elif call.function is jnp.trapezoid and len(args) <= 2 and isinstance(options.get("axis", -1), int):
+            if any(len(source) > 1 for source in sources[1:]):
+                return False
+            k = options.get("axis", -1) % len(first)
+            _broadcast(axes, first[:k] + first[k + 1 :])
+            _hold([first[k], *(axis for source in sources[1:] for axis in source)])
+        elif call.function is solve_triangular and [len(source) for source in sources] == [2, 2]:
+            axes[1].tie(sources[1][1])
+            _hold([*first, sources[1][0], axes[0]])
         elif call.function is jnp.searchsorted:
             _broadcast(axes, sources[1])
             _hold(first)
@@ -205,8 +230,13 @@ def padded(nodes: list[Node]) -> list[Node]:
                     choice = constant(is_real), source, constant(np.array(neutral, source.dtype))
                     select = Elementwise(jnp.where, (is_real.dtype, source.dtype, source.dtype))
                     inputs[place] = add(select, choice, source.shape, source.dtype)
-        is_join = node.operation is operations.join
-        new[node] = add(node.operation, inputs, [math.prod(shape)] if is_join else shape, node.dtype)
+        if node.operation is operations.join:
+            new[node] = add(node.operation, inputs, [sum(piece.size for piece in inputs)], node.dtype)
+        else:
+            new[node] = add(node.operation, inputs, shape, node.dtype)
+        if node in axes.gapped:
+            positions = constant(_lengthened(_real_elements(node.inputs, inputs), shape))
+            new[node] = add(operations.take, (new[node], positions), shape, node.dtype)
     return made
 
 
@@ -215,6 +245,17 @@ def _lengthened(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
         if size > array.shape[k]:
             array = array.take(np.arange(size), k, mode="clip")
     return array
+
+
+def _real_elements(pieces: Sequence[Node], lengthened: Sequence[Node]) -> np.ndarray:
+    """Where the elements of some arrays lie, once these are lengthened and put end to end."""
+    found, start = [], 0
+    for piece, longer in zip(pieces, lengthened, strict=True):
+        found.append(
+            start + np.arange(longer.size).reshape(longer.shape)[tuple(map(slice, piece.shape))].ravel()
+        )
+        start += longer.size
+    return np.concatenate(found)
 
 
 def _positions(node: Node, axes: _Axes, shape: list[int]) -> np.ndarray:

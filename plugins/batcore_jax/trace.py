@@ -56,6 +56,8 @@ class Trace:
         """How many solvers the running code lies within."""
         self.bodies: set[Any] = set()
         self.met_loop = False
+        self.can_be_shared = True
+        """Whether the operations hold no data, and are wholly told apart by comparing them."""
 
     def step(self, count: int = 1) -> None:
         self.steps += count

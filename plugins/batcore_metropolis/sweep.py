@@ -83,13 +83,14 @@ class Driver:
         import jax
 
         assert self._target.compiled is not None
-        function, pytree = self._target.compiled.log_posterior, jax.tree_util.Partial
-        data, structure = jax.tree.flatten(function if isinstance(function, pytree) else pytree(function))
-        return functools.partial(_shared_loop(structure, self._propose), jax.device_put(data))
+        function = self._target.compiled.log_posterior
+        is_shared = isinstance(function, jax.tree_util.Partial)
+        data, structure = jax.tree.flatten(function if is_shared else jax.tree_util.Partial(function))
+        run = (_kept_scan if is_shared else _scan)(structure, self._propose)
+        return functools.partial(run, jax.device_put(data))
 
 
-@functools.lru_cache(maxsize=KEPT_LOOPS)
-def _shared_loop(structure: Any, propose: Propose) -> Any:
+def _scan(structure: Any, propose: Propose) -> Any:
     """The loop for every posterior of this structure, whatever its data."""
     import jax
 
@@ -98,6 +99,9 @@ def _shared_loop(structure: Any, propose: Propose) -> Any:
         return jax.lax.scan(functools.partial(sweep, jax.lax.scan, log_posterior, propose), chains, randoms)
 
     return jax.jit(run)
+
+
+_kept_scan = functools.lru_cache(KEPT_LOOPS)(_scan)
 
 
 def _loop(

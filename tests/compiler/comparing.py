@@ -22,9 +22,9 @@ def plain_value(function, shapes, point):
         return np.nan
 
 
-def check(function, shapes):
+def check(function, shapes, pad=False):
     """Values agree to rounding, and gradients with central differences wherever the value is finite."""
-    compiled = compile_function(function, shapes, {})
+    compiled = compile_function(function, shapes, {}, pad=pad)
     dim = sum(map(math.prod, shapes.values()))
     points = np.random.default_rng(1).uniform(-1, 2, (16, dim))
     expected = np.array([plain_value(function, shapes, point) for point in points])

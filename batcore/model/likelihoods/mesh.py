@@ -7,7 +7,7 @@ checks that against a finer mesh.
 
 import numpy as np
 
-from batcore.model.likelihoods.quadrature import gauss_rule
+from batcore.model.likelihoods.quadrature import ORDER, gauss_rule
 from batcore.stats.types import Array
 
 # Leaves steps of 1e-9 of their first width, whose nodes are still distinct in float64.
@@ -33,9 +33,9 @@ class Axis:
     def to_x(self, t: Array) -> Array:
         return t if self._is_finite else self._centre + self._scale * np.tan(t)
 
-    def rule(self, edges: Array) -> tuple[Array, Array]:
+    def rule(self, edges: Array, order: int = ORDER) -> tuple[Array, Array]:
         """Return nodes and weights in x, one row for each step between two edges in t."""
-        t, weights = gauss_rule(edges)
+        t, weights = gauss_rule(edges, order)
         return self.to_x(t), weights if self._is_finite else weights * self._scale / np.cos(t) ** 2
 
     def mesh(self, events: Array, steps: int) -> Array:

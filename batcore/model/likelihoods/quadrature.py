@@ -11,14 +11,14 @@ import numpy as np
 from batcore.stats.types import Array
 
 # Eight nodes integrate a Gaussian peak to 1e-4 where a step is five standard deviations wide.
-_ORDER = 8
+ORDER = 8
 # A smaller change of the log-likelihood moves no interval by more than a fraction of its own width.
 _TOLERANCE = 0.05
 
 
-def gauss_rule(edges: Array) -> tuple[Array, Array]:
+def gauss_rule(edges: Array, order: int = ORDER) -> tuple[Array, Array]:
     """Return Gauss–Legendre nodes and weights, one row for each step between two edges."""
-    nodes, weights = _unit_rule()
+    nodes, weights = _unit_rule(order)
     widths = np.diff(edges)[:, None]
     return edges[:-1, None] + widths * nodes, widths * weights
 
@@ -46,6 +46,6 @@ def coarseness_problems(integral: str, used: float, finer: float, steps: int) ->
 
 
 @cache
-def _unit_rule() -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
+def _unit_rule(order: int) -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2

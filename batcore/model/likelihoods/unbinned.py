@@ -18,7 +18,7 @@ from batcore.model.likelihoods.fit import CurveFit, ScoreSampler, require_possib
 from batcore.model.likelihoods.mesh import Axis
 from batcore.model.likelihoods.points import Points
 from batcore.model.likelihoods.poisson import HUGE, TINY, Counts, log_poisson, possible_means
-from batcore.model.likelihoods.quadrature import coarseness_problems, refinement, subdivide
+from batcore.model.likelihoods.quadrature import ORDER, coarseness_problems, refinement, subdivide
 from batcore.model.likelihoods.watched import Watched
 from batcore.model.units import in_one_unit
 from batcore.stats.types import Array
@@ -163,9 +163,9 @@ class UnbinnedFit(CurveFit):
     def _impossible(self, parameters: Parameters) -> Any:
         return self._size > 0 and self._evaluate(self.events, self.events.shape, parameters) < TINY
 
-    def _integrals(self, edges: Array, parameters: Parameters) -> Array:
+    def _integrals(self, edges: Array, parameters: Parameters, order: int = ORDER) -> Array:
         """Return the integral of `f` over each step between these edges, which are in the axis's t."""
-        nodes, weights = self._data.get().axis.rule(edges)
+        nodes, weights = self._data.get().axis.rule(edges, order)
         density = np.asarray(self._evaluate(nodes.ravel(), (nodes.size,), parameters))
         return np.sum(density.reshape(weights.shape) * weights, axis=1)
 
@@ -183,7 +183,8 @@ class UnbinnedFit(CurveFit):
     def _draw(self, rng: np.random.Generator, parameters: Parameters) -> Array:
         data = self._data.get()
         edges = data.fine_mesh()
-        masses = self._integrals(edges, parameters)
+        # Events are spread evenly within a fine step, so more nodes in it would gain nothing.
+        masses = self._integrals(edges, parameters, order=2)
         require_possible(masses, (masses >= 0) & (masses < HUGE), "the integral of f over a step", parameters)
         below = np.append(0, np.cumsum(masses))
         if self._extended:

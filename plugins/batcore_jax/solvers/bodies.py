@@ -25,10 +25,23 @@ LONGEST_BODY = 1500
 
 
 @dataclass(frozen=True)
+class _Index:
+    """Fixed positions. Unlike their node, they are equal from one trace to the next."""
+
+    content: bytes
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def constant(self) -> np.ndarray:
+        return np.frombuffer(self.content, self.dtype).reshape(self.shape)
+
+
+@dataclass(frozen=True)
 class Body:
     """Values are numbered in this order: the variables, the inputs, the results of the steps."""
 
-    steps: tuple[tuple[Any, tuple[int | Node, ...]], ...]
+    steps: tuple[tuple[Any, tuple[int | _Index, ...]], ...]
     outputs: tuple[int, ...]
     cost: int
 
@@ -36,7 +49,7 @@ class Body:
         values = [*variables, *inputs]
         for operation, sources in self.steps:
             function = operation.guarded if isinstance(operation, operations.Elementwise) else operation
-            values.append(function(*(x.constant if isinstance(x, Node) else values[x] for x in sources)))
+            values.append(function(*(x.constant if isinstance(x, _Index) else values[x] for x in sources)))
         return [jnp.asarray(values[k]) for k in self.outputs]
 
     @cached_property
@@ -114,9 +127,14 @@ def cut(given: Sequence[Node], outputs: Sequence[Node]) -> tuple[Body, list[Node
     inputs = list(places)[len(given) :]
     places = {node: k for k, node in enumerate([*places, *order])}
     steps = tuple(
-        (node.operation, tuple(x if _is_index(x, node) else places[x] for x in node.inputs)) for node in order
+        (node.operation, tuple(_index(x) if _is_index(x, node) else places[x] for x in node.inputs))
+        for node in order
     )
     return Body(steps, tuple(places[node] for node in outputs), sum(map(cost_of, order))), inputs
+
+
+def _index(node: Node) -> _Index:
+    return _Index(np.asarray(node.constant).tobytes(), node.shape, node.dtype)
 
 
 def _is_index(source: Node, node: Node) -> bool:
