@@ -69,7 +69,7 @@ def sample(
     local_moves
         Whether the chains also make local moves. By default they do if the mixture fits badly.
     tempering
-        False skips it if a Gaussian on the one peak that the search found fits well. That saves most evaluations.
+        False skips it if a Gaussian on the one peak that the search found fits. That saves most evaluations.
     """
     if local_moves not in (None, True, False):
         raise InputError(f"local_moves must be True, False or None, but is {local_moves!r}.")

@@ -50,6 +50,10 @@ FEWEST_FOR_STARTS = 100
 TEMPERED_DIM = 20
 # Above this many, a ridge's polynomials would need too many terms.
 MOST_RIDGE_DIM = 16
+# A ridge spares the refitting if it has this efficiency.
+RIDGE_EFFICIENCY = 0.25
+# For each particle: about the most that following a ridge takes.
+CALLS_FOR_A_RIDGE = 150
 
 NO_MIXTURE = StudentMixture(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
 NO_PARTICLES = Particles(np.empty((0, 0)), np.empty(0))
@@ -114,7 +118,12 @@ class Learner:
                 self._keep_cloud(z, log_weights, mixture)
                 self.learnt.mixture = mixture
                 fits = sums.efficiency > self._good_efficiency and not proposal_is_thin(log_weights)
-                return "done" if is_spared and fits else "refine"
+                if is_spared and fits:
+                    return "done"
+                # Refits to few draws stop short of a curved tail, unawares. A ridge's polynomials extrapolate into it.
+                has_room = self.target.evaluations_left > CALLS_FOR_A_RIDGE * self.particles
+                is_tried = is_spared and has_room and 1 < self.target.dim <= MOST_RIDGE_DIM
+                return "straighten" if is_tried else "refine"
         return "begin"
 
     def begin_fit(self) -> Stage:
@@ -171,12 +180,15 @@ class Learner:
             is_missed = cloud.log_density() - proposal.log_density(
                 cloud.z
             ) > sums.integral().log_evidence + np.log(MISSED_WEIGHT)
-            if sums.efficiency > POOR_EFFICIENCY and is_missed.mean() < STRAYED_SHARE:
+            # Before any round, refitting is still to be had.
+            is_good = sums.efficiency > RIDGE_EFFICIENCY and not proposal_is_thin(log_weights)
+            is_enough = sums.efficiency > POOR_EFFICIENCY if learnt.rounds else is_good
+            if is_enough and is_missed.mean() < STRAYED_SHARE:
                 self._keep_cloud(z, log_weights, proposal)
                 learnt.fits_badly = False
             else:
                 learnt.ridges = None
-        return "done"
+        return "done" if learnt.ridges or learnt.rounds else "refine"
 
     def _draw(self, mixture: StudentMixture, size: int | None = None) -> tuple[Array, Array, WeightSums]:
         size = size or max(self.target.affordable(20, 6) * self.particles, 3 * self.target.dim**2)

@@ -152,3 +152,13 @@ def test_errors_are_honest_in_chains_that_are_stopped_at_an_ess(seeds):
         result = bat.Result.from_draws({"x": collection.finish(goal.due).points})
         pulls += [(result[name].mean - special.digamma(3)) / result[name].mean_error for name in result.names]
     assert abs(np.sqrt(np.mean(np.square(pulls))) - 1) < 3.5 / np.sqrt(2 * len(pulls))
+
+
+def test_a_curved_tail_of_a_black_box_is_followed_so_that_no_chain_sticks_there():
+    def likelihood(a, b, c):
+        return -0.5 * (a**2 + (b - a**2 / 2) ** 2 + (c - a * b / 2) ** 2)
+
+    model = bat.Model(likelihood, dict.fromkeys("abc", (-60, 60)), compile=False)
+    result = bat.sample(model, "mixture", tempering=False, search_modes=False, seed=1)
+    assert result.info["ridges"] == 1 and result["c"].ess > 4000
+    assert abs(result["c"].std - np.sqrt((15 / 4 + 1) / 4 + 1)) < 4 * result["c"].std_error
