@@ -125,7 +125,7 @@ def sample(
             else start_points(model, start, request.expected_chains, stream(seed, STARTS))
         )
         pool = stack.enter_context(open_pool(workers, executor))
-        posterior = prepare(
+        posterior = (saved and saved.screened_posterior(model, pool, plan)) or prepare(
             saved.in_stored_form(model) if saved else model,
             pool,
             starts,

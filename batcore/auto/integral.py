@@ -1,6 +1,7 @@
 """The evidence that goes with the draws of `auto`."""
 
 import contextlib
+import math
 from dataclasses import replace
 
 from batcore.audit.judged_run import Job
@@ -13,6 +14,9 @@ from batcore.run.calling import checked_integral
 from batcore.run.given_starts import posterior_points
 from batcore.run.normalising import MOST_IMPORTANCE_DIM, as_evidence
 from batcore.run.seeds import EVIDENCE, stream
+
+# Bridge sampling's default for a black box, and the fewest draws of either kind that it takes.
+BRIDGE_CALLS, FEWEST_FOR_A_BRIDGE = 4000, 100
 
 
 def with_evidence(result: Result, job: Job) -> Result:
@@ -37,5 +41,12 @@ def with_evidence(result: Result, job: Job) -> Result:
 def _integral(name: str, result: Result, job: Job) -> Integral:
     integrator = registry().find("integrator", name, ours=True)
     points = job.posterior.coordinates.from_user(posterior_points(job.model, result))
-    found = integrator.function(Target(job.posterior), stream(job.seed, EVIDENCE), points=points)
+    options, left = {}, job.posterior.limit - job.posterior.evaluations
+    if name == "bridge" and left < len(points) + BRIDGE_CALLS:
+        # It calls the likelihood at half of the draws, and at a few more to fit its proposal.
+        points = points[:: math.ceil(len(points) / max(left / 2, 1))]
+        options["evaluations"] = int(left / 2)
+        if min(len(points), left / 2) < FEWEST_FOR_A_BRIDGE:
+            raise BudgetSpent
+    found = integrator.function(Target(job.posterior), stream(job.seed, EVIDENCE), points=points, **options)
     return checked_integral(integrator, found)

@@ -71,7 +71,8 @@ def sample(request: Request, job: Job) -> Result:
             continue
         finally:
             posterior.shared_search.is_made = False
-        if _is_final(tried[-1], request):
+        # A checkpoint may have named the surrogate where the rules name others. It leaves them no evaluations.
+        if posterior.plan.is_surrogate or _is_final(tried[-1], request):
             break
     return _answer(tried, request, job)
 

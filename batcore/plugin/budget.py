@@ -39,23 +39,23 @@ class Plan:
     expected: float = 0
     durations: list[float] = field(default_factory=list)
 
-    def foretell(self, seconds_a_call: float, workers: int, may_compile: bool = False) -> None:
-        """Warn, once, of a run that will take long."""
-        calls = min(self.expected, self.limit)
+    def foretell(self, seconds_a_call: float, workers: int, may_compile: bool = False, made: int = 0) -> None:
+        """Warn, once, of a run that will take long, although it has `made` some calls already."""
+        calls = min(self.expected, self.limit) - made
         if (seconds := calls * seconds_a_call / workers) <= LONG_RUN_SECONDS:
             return
-        self.expected = 0
         way_out = (
             ""
             if self.limit < math.inf
             else 'backend="surrogate" with evaluations=3000 needs far fewer calls. '
         )
         warn(
-            f"This run will take {_in_words(seconds)}{' or more' * (calls < self.limit)}"
+            f"This run will take {_in_words(seconds)}{' or more' * (self.expected < self.limit)}"
             f"{', unless the likelihood compiles' * may_compile}: it needs {calls:,.0f} calls, and one takes "
             f"{seconds_a_call:.2g} s. {way_out}In sample, workers= shares them out, and checkpoint= saves the run as "
             "it goes."
         )
+        self.expected = 0
 
     def time_call(self, seconds: float, workers: int, may_compile: bool) -> None:
         self.durations.append(seconds)

@@ -12,10 +12,12 @@ import numpy as np
 
 from batcore.errors import BackendError, CheckpointError
 from batcore.io.checkpoint import CheckpointFile
-from batcore.model.coordinates import Learnt
-from batcore.model.model import Model, as_black_box
+from batcore.model.coordinates import Learnt, coordinates_of
+from batcore.model.model import Model, as_black_box, parameters_of
+from batcore.plugin.budget import Plan
 from batcore.plugin.contract import Draws, Integral
-from batcore.plugin.posterior import Posterior
+from batcore.plugin.posterior import Posterior, Screened
+from batcore.plugin.term import Pool
 from batcore.results.display import plain
 from batcore.results.files.description import version_for
 from batcore.run import identity
@@ -88,7 +90,7 @@ class Checkpoint(HeldFile):
         self._unsaved: dict[str, Any] | None = None
         self._unsaved_parts: list[dict[str, Array]] = []
         self._since_state: list[dict[str, Array]] = []
-        self._next_save = 0.0
+        self._next_save, self._saves_all = 0.0, False
 
     @property
     def learnt(self) -> Learnt | None:
@@ -111,6 +113,18 @@ class Checkpoint(HeldFile):
             else model
         )
 
+    def screened_posterior(self, model: Model, pool: Pool | None, plan: Plan) -> Posterior | None:
+        """The black box of a surrogate's run, whose calls are too dear to screen it twice. `resume` still probes it."""
+        header = next(self._file.records(), None)
+        if not header or "screened" not in header or model.compile is True:
+            return None
+        self._refuse(identity.model_change(header["model"], model))
+        stored, coordinates = header["screened"], coordinates_of(parameters_of(model), self.learnt)
+        posterior = Posterior(as_black_box(model), coordinates, pool, plan=plan)
+        posterior.screened = Screened(stored["points"], stored["values"])
+        posterior.evaluations, posterior.failure = stored["evaluations"], stored["failure"]
+        return posterior
+
     def resume(
         self,
         request: Request,
@@ -122,11 +136,18 @@ class Checkpoint(HeldFile):
     ) -> Mapping[str, Any] | None:
         """Fill the collection and set `rng` from the file, and return the sampler's state; None for a new file."""
         self._posterior, self._evaluations_before = posterior, posterior.evaluations
+        self._saves_all = request.is_surrogate
         run, records = identity.describe_run(request, posterior, seed, start), self._file.records()
         header = next(records, None)
         if header is None:
             model = identity.describe_model(posterior.model)
             libraries = versions(*request.sampler.engine)
+            is_dear = request.is_surrogate and not any(term.compiled for term in posterior.terms)
+            screened = {
+                **vars(posterior.screened),
+                "evaluations": posterior.evaluations,
+                "failure": posterior.failure,
+            }
             self._file.append(
                 {
                     "model": model,
@@ -134,6 +155,7 @@ class Checkpoint(HeldFile):
                     "probe": identity.probe(posterior, probe_points(posterior)),
                     "versions": libraries,
                     **({"attempt": dataclasses.asdict(request.attempt)} if request.attempt else {}),
+                    **({"screened": screened} if is_dear else {}),
                     **({"learnt": posterior.coordinates.learnt} if posterior.coordinates.is_mapped else {}),
                 },
                 version_for(model["priors"]),
@@ -145,6 +167,10 @@ class Checkpoint(HeldFile):
             or identity.likelihood_change(header["probe"], posterior)
         )
         last = replay(records, collection)
+        if "screened" in header and posterior.likelihood:
+            self._evaluations_before = header["screened"]["evaluations"]
+            made = self._evaluations_before + (last["evaluations"] if last else 0)
+            posterior.plan.foretell(posterior.likelihood.seconds_a_row, posterior.workers, made=made)
         if last is None:
             return None
         assert collection.latest is not None and collection.latest.log_posterior is not None
@@ -198,7 +224,7 @@ class Checkpoint(HeldFile):
                 "warmup": block.warmup,
                 "walkers": block.walkers,
             }
-            if time.monotonic() >= self._next_save:
+            if self._saves_all or time.monotonic() >= self._next_save:
                 self._save()
 
     def _save(self) -> None:

@@ -50,6 +50,8 @@ FEWEST_FOR_STARTS = 100
 TEMPERED_DIM = 20
 # Above this many, a ridge's polynomials would need too many terms.
 MOST_RIDGE_DIM = 16
+# A posterior is as good as Gaussian if its log density is that of one to within this rms.
+GAUSSIAN_MISFIT = 0.3
 # A ridge spares the refitting if it has this efficiency.
 RIDGE_EFFICIENCY = 0.25
 # For each particle: about the most that following a ridge takes.
@@ -118,7 +120,7 @@ class Learner:
                 self._keep_cloud(z, log_weights, mixture)
                 self.learnt.mixture = mixture
                 fits = sums.efficiency > self._good_efficiency and not proposal_is_thin(log_weights)
-                if is_spared and fits:
+                if is_spared and fits and self._is_gaussian(self._as_particles(z, log_weights, mixture)):
                     return "done"
                 # Refits to few draws stop short of a curved tail, unawares. A ridge's polynomials extrapolate into it.
                 has_room = self.target.evaluations_left > CALLS_FOR_A_RIDGE * self.particles
@@ -214,6 +216,16 @@ class Learner:
         mixture = improve_mixture(self.rng, mixture, z, log_weights, self.components * 3 // 2, learnt.memory)
         learnt.mixture = StudentMixture.join([mixture, explored], [4, 1]) if explored else mixture
         return "refine"
+
+    def _is_gaussian(self, drawn: Particles) -> bool:
+        """Few weights cannot show a curved tail. The heights can: on a Gaussian they follow the squared distance."""
+        peak, dim = self.learnt.peaks, self.target.dim
+        squares = np.square(np.linalg.solve(peak.roots[0], (drawn.z - peak.centers[0]).T)).sum(axis=0)
+        is_near = squares < dim + 3 * np.sqrt(2 * dim)
+        squares, heights = squares[is_near], drawn.log_density()[is_near]
+        if not np.isfinite(heights).all():
+            return False
+        return bool(np.std(heights - np.polyval(np.polyfit(squares, heights, 1), squares)) < GAUSSIAN_MISFIT)
 
     @property
     def _always_explores(self) -> bool:

@@ -54,6 +54,22 @@ def test_workers_give_the_same_numbers_and_are_gone_afterwards():
     assert not workers_left()
 
 
+@pytest.mark.slow
+def test_the_surrogate_gives_the_same_numbers_on_workers_and_dask(client):
+    def slow(a, b):
+        time.sleep(3e-4)
+        return -0.5 * np.sum((DATA - a) ** 2) - b
+
+    fitted = model().replace(likelihood=slow)
+    alone, *others = (
+        bat.sample(fitted, "surrogate", evaluations=800, seed=1, **pool)
+        for pool in ({}, {"workers": 2}, {"executor": client})
+    )
+    for other in others:
+        assert np.array_equal(other.draws["a"], alone.draws["a"])
+        assert other.info["evaluations"] == alone.info["evaluations"]
+
+
 def test_any_executor_gives_the_same_numbers():
     with concurrent.futures.ThreadPoolExecutor(3) as executor:
         assert np.array_equal(draws(model(), executor=executor), draws(model()))

@@ -1,5 +1,8 @@
 """The backend "surrogate", the budget of calls, and the warning of a long run."""
 
+import os
+import subprocess
+import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -81,10 +84,62 @@ def test_an_interrupted_run_loses_no_batch_and_a_larger_budget_goes_on(plain, tm
         run(counted(interrupted, calls), checkpoint=path)
     resumed = run(counted(tilted, calls := []), checkpoint=path)
     assert np.array_equal(resumed.draws["a"], plain[0].draws["a"])
-    assert len(calls) < 700 - 450 + 128 + 60
+    assert len(calls) < 700 - 450 + 128 + 11
     longer = run(counted(tilted, calls := []), evaluations=1400, checkpoint=path)
     assert_right(longer)
     assert len(calls) < 900 and longer["a"].ess > 1.7 * resumed["a"].ess
+
+
+def test_a_resumption_only_probes_the_model_and_notices_a_change(tmp_path):
+    path, calls = tmp_path / "run.ckpt", []
+    with warnings.catch_warnings(action="ignore"):
+        first = run(counted(tilted, calls), checkpoint=path, callback=lambda block: True)
+    made = len(calls)
+    whole = run(counted(tilted, calls), checkpoint=path)
+    # Beyond the budget are the probes, and the checks of the first run.
+    assert (
+        len(calls) - made
+        <= whole.info["evaluations"] - first.info["weighted_calls"] - first.info["learning_calls"] - 32 + 10
+    )
+    with pytest.raises(bat.CheckpointError, match="data have changed"):
+        run(lambda a, b: tilted(a, b + 0.01), checkpoint=path)
+    with pytest.raises(bat.CheckpointError, match="another run"):
+        run(lambda a, b, c: tilted(a, b), BOX | {"c": (0, 1)}, checkpoint=path)
+
+
+KILLED = """
+import os, signal, sys, time
+from samplers.test_surrogate import counted, run, tilted
+calls = []
+def slow(a, b):
+    time.sleep(0.006 * (len(calls) > 200))
+    return tilted(a, b) if len(calls) < 550 else os.kill(os.getpid(), signal.SIGKILL)
+run(counted(slow, calls), checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+def test_a_kill_loses_no_finished_batch(plain, tmp_path):
+    paths = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path / "run"], env=paths).returncode == -9
+    resumed = run(counted(tilted, calls := []), checkpoint=tmp_path / "run")
+    assert np.array_equal(resumed.draws["a"], plain[0].draws["a"])
+    assert len(calls) <= plain[1] - 550 + 128 + 10
+
+
+@pytest.mark.parametrize(
+    ("evaluations", "given"),
+    [
+        (1000, False),
+        (1000, True),
+        *(pytest.param(n, False, marks=pytest.mark.slow) for n in (20_001, 40_000)),
+    ],
+)
+def test_the_evidence_of_auto_keeps_to_its_budget(plain, evaluations, given):
+    model = bat.Model(counted(tilted, calls := []), BOX, compile=False)
+    found = bat.evidence(model, "auto", result=plain[0] if given else None, evaluations=evaluations, seed=1)
+    assert len(calls) == found.info["evaluations"] <= evaluations
+    assert found.converged and abs(found.log_evidence + np.log(400)) < ERRORS * found.error < 0.3
 
 
 def test_it_copes_with_a_wall_calls_that_raise_and_ripples():
