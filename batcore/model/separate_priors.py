@@ -8,12 +8,15 @@ import numpy as np
 from batcore.errors import ModelError
 from batcore.model.layout import Layout
 from batcore.model.priors.base import Prior, from_normal, log_density_inside, to_normal
-from batcore.model.priors.flat import drawable, is_flat
+from batcore.model.priors.families import Gamma, LogNormal, Normal
+from batcore.model.priors.flat import Uniform, drawable, is_flat
 from batcore.model.priors.mapped import is_discrete
 from batcore.stats.types import Array
 
 # A central difference is most precise at a relative step near the cube root of float64's precision.
 _DIFFERENCE_STEP = 1e-5
+# From this many scalar priors of one kind, as in a workspace's systematics, a loop over them would set the pace.
+_FEWEST_JOINED = 12
 
 
 class Ranges:
@@ -48,7 +51,14 @@ class SeparatePriors(Ranges):
 
     def __init__(self, priors: Mapping[str, Prior]):
         super().__init__(priors)
-        self._drawable = {name: drawable(prior) for name, prior in priors.items()}
+        self._joined, order = _joined(self.priors, self.layout)
+        self._joined_layout = Layout(
+            {name: prior.shape for name, prior in self._joined.items()}, self.layout.integers
+        )
+        is_joined = len(self._joined) < len(priors)
+        self._order = order if is_joined else slice(None)
+        self._back = np.argsort(order) if is_joined else slice(None)
+        self._drawable = {name: drawable(prior) for name, prior in self._joined.items()}
         self._shaped = {name: prior for name, prior in priors.items() if not is_flat(prior)}
         self._constant = sum(
             float(np.sum(np.broadcast_to(log_density_inside(prior, 0.0), prior.shape)))
@@ -70,10 +80,10 @@ class SeparatePriors(Ranges):
     def log_density(self, points: Array) -> Array:
         total = np.where(self.contains(points), self._constant, -np.inf)
         if self._shaped:
-            parts = self.layout.split(points)
             with np.errstate(invalid="ignore"):
-                for name, prior in self._shaped.items():
-                    total += prior.log_density(parts[name]).sum(axis=tuple(range(-len(prior.shape), 0)))
+                for name, part in self._split(points).items():
+                    if not is_flat(prior := self._joined[name]):
+                        total += prior.log_density(part).sum(axis=tuple(range(-len(prior.shape), 0)))
             # A density that diverges on its bound has no mass there, but would trap a chain.
             total[~(total < np.inf)] = -np.inf
         return total
@@ -113,14 +123,32 @@ class SeparatePriors(Ranges):
         return self.keep_inside(self._by_parameter(Prior.quantile, u))
 
     def log_density_by_column(self, points: Array) -> Array:
-        values = {
-            name: self.priors[name].log_density(part) for name, part in self.layout.split(points).items()
-        }
-        return self.layout.join(values, points.shape[:-1])
+        return self._by_parameter(lambda prior, part: prior.log_density(part), points, self._joined)
 
-    def _by_parameter(self, function: Callable[[Prior, Array], Array], points: Array) -> Array:
+    def _split(self, points: Array) -> dict[str, Array]:
+        return self._joined_layout.split(points[..., self._order])
+
+    def _by_parameter(
+        self,
+        function: Callable[[Prior, Array], Array],
+        points: Array,
+        priors: Mapping[str, Prior] | None = None,
+    ) -> Array:
+        priors = priors or self._drawable
         with np.errstate(all="ignore"):
-            values = {
-                name: function(self._drawable[name], part) for name, part in self.layout.split(points).items()
-            }
-        return self.layout.join(values, points.shape[:-1])
+            values = {name: function(priors[name], part) for name, part in self._split(points).items()}
+        return self._joined_layout.join(values, points.shape[:-1])[..., self._back]
+
+
+def _joined(priors: Mapping[str, Prior], layout: Layout) -> tuple[dict[str, Prior], Array]:
+    """The priors, with many scalars of one kind as a single vector; and the columns that they then cover, in order."""
+    joined, columns = dict(priors), {name: np.r_[at] for name, at in layout.slices.items()}
+    for kind in (Normal, LogNormal, Gamma, Uniform):
+        names = [name for name, prior in priors.items() if type(prior) is kind and not prior.shape]
+        if len(names) >= _FEWEST_JOINED:
+            each = [joined.pop(name).to_dict() for name in names]
+            settings: Any = {key: [one[key] for one in each] for key in each[0].keys() - {"kind", "size"}}
+            # No parameter has this name, nor one that looks like its element.
+            label = f"{kind.__name__}\0"
+            joined[label], columns[label] = kind(**settings), np.hstack([columns[name] for name in names])
+    return joined, np.hstack([np.empty(0, int), *(columns[name] for name in joined)])

@@ -126,7 +126,7 @@ print(pyhf.infer.mle.fit(workspace.data(model), model, tolerance=1e-9).tolist())
 @pytest.mark.slow
 def test_ttbar_converges_and_has_pyhfs_mode():
     path = shared_file("histfactory/ttbar.json")
-    result, loaded = bat.sample(from_pyhf(path), "nuts", seed=2), pyhf.Workspace(json.loads(path.read_text()))
+    result, loaded = bat.sample(from_pyhf(path), "auto", seed=3), pyhf.Workspace(json.loads(path.read_text()))
     assert result.converged and result.info["compiled"] and len(result.names) == 131
     theirs = loaded.model()
     fitted = json.loads(subprocess.check_output([sys.executable, "-c", FIT_WITH_GRADIENTS, path]))

@@ -150,3 +150,25 @@ def test_a_density_may_return_an_array_of_one_element(log_density):
 def test_a_density_of_several_values_is_refused():
     with pytest.raises(bat.ModelError, match="one number for each position"):
         bat.Custom(lambda x: np.zeros(2), 0, 1)
+
+
+def test_many_scalar_priors_give_together_what_each_gives_alone():
+    kinds = (
+        lambda k: bat.Normal(k, 1 + k, lower=-3 if k % 2 else None),
+        lambda k: bat.Gamma(2 + k, 0.5, upper=40),
+        lambda k: bat.Uniform(-k, 1),
+        lambda k: bat.LogNormal(0.1 * k, 0.3),
+        lambda k: bat.Exponential(1 + k),
+    )
+    priors = {f"p{k}": kinds[k % 5](k // 5) for k in range(70)}
+    together, u = SeparatePriors(priors), np.random.default_rng(1).random((6, 70))
+    points = np.transpose(
+        [prior.quantile(column) for prior, column in zip(priors.values(), u.T, strict=True)]
+    )
+    densities = np.transpose(
+        [prior.log_density(x) for prior, x in zip(priors.values(), points.T, strict=True)]
+    )
+    assert together.from_unit_cube(u) == pytest.approx(points)
+    assert together.from_normal(together.to_normal(points)) == pytest.approx(points)
+    assert together.log_density_by_column(points) == pytest.approx(densities)
+    assert together.log_density(points) == pytest.approx(densities.sum(axis=1))
