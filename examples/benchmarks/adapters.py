@@ -12,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from problems import forget_compilations
 
 import batcore as bat
 from batcore.plugin import bulk_ess
@@ -133,6 +134,7 @@ COMPARISONS = [
 
 
 def timed(clock, function, *arguments, **keywords):
+    forget_compilations()
     """Return the seconds, and the worst parameter's effective draws."""
     began = clock()
     chains = function(*arguments, **keywords)

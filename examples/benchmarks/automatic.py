@@ -137,6 +137,7 @@ CASES = {
 def measure(case, backend, seeds):
     results = []
     for seed in range(1, seeds + 1):
+        problems.forget_compilations()
         began, cpu = time.perf_counter(), time.process_time()
         result = bat.sample(case.model, backend, seed=seed, progress=False)
         results.append((result, time.perf_counter() - began, time.process_time() - cpu))

@@ -17,6 +17,7 @@ SAMPLERS = {
     "nuts": {"draws": 500},
     "metropolis": {"draws": 5000},
     "mixture": {"draws": 5000},
+    "surrogate": {"evaluations": 1500},
     "emcee": {"draws": 12_800, "warmup": 150},
     "dynesty": {"nlive": 200},
     "numpyro": {"draws": 500, "num_warmup": 300},

@@ -22,6 +22,13 @@ SPECTRUM = (
 PAPER_MODELS = runpy.run_path(str(PROJECT / "examples" / "paper.py"))["MODELS"]
 
 
+def forget_compilations():
+    """A timed run pays for compiling its model, as a user's first run does."""
+    from batcore_jax import lowering
+
+    lowering._kept_program.cache_clear()  # noqa: SLF001 - users have no need of it
+
+
 @dataclass(frozen=True)
 class Problem:
     """`log_likelihood(x, xp)` takes all the parameters as one vector, so that other tools can be given it too."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import gerda
 import numpy as np
+from problems import forget_compilations
 from speed import in_new_process, report
 
 import batcore as bat
@@ -40,12 +41,10 @@ def timed(function):
 
 
 def against_single_fits():
-    import jax
-
     bat.sample(bat.Model(lambda x: -x, {"x": (0, 9)}), "mixture", seed=1)
-    jax.clear_caches()
     first = timed(lambda: bat.sample(binned(), "mixture", seed=1))[1]
     later = np.median([timed(lambda n=n: bat.sample(binned(n), "mixture", seed=n))[1] for n in range(2, 12)])
+    forget_compilations()
     test, seconds = timed(lambda: bat.ensemble_test(binned(), TRUTH, seed=1))
     print(f"1,000 ensembles: {seconds:.1f} s, {test.shared} shared, {test.unconverged} unconverged")
     report(f"in fits that compile their model, of {first:.2f} s", seconds / first, "at most 20")

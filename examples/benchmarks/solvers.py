@@ -17,6 +17,7 @@ import warnings
 
 import jax
 import numpy as np
+from problems import forget_compilations
 from scipy.integrate import odeint, quad, solve_ivp
 
 import batcore as bat
@@ -114,6 +115,7 @@ CASES = {case.__name__: case for case in (predator_and_prey, decay_chain, supern
 
 
 def timed_run(model, backend, options):
+    forget_compilations()
     began = time.perf_counter()
     result = bat.sample(model, backend=backend, seed=options.seed, ess=options.ess, progress=False)
     return result, time.perf_counter() - began

@@ -37,6 +37,7 @@ def ours(backend, **keywords):
 def measure(problem, name, tool, seeds):
     rows = []
     for seed in range(1, seeds + 1):
+        problems.forget_compilations()
         began = time.perf_counter()
         draws, count = tool(problem, seed)
         seconds = count if tool is peers.c_baseline else time.perf_counter() - began
