@@ -5,8 +5,9 @@ attributes, in those of the objects that it holds, and in its functions' closure
 """
 
 import contextlib
-import copy
 import functools
+import io
+import pickle
 from collections import deque
 from collections.abc import Iterator, Mapping
 from types import CellType, FunctionType, MethodType, ModuleType
@@ -97,18 +98,36 @@ def _holders(value: Any, path: str, seen: set[int]) -> Iterator[tuple[str, Any]]
 
 
 def _copied(move: Any) -> Any:
-    """`copy.deepcopy`, which is told to copy functions' closures too, and to leave modules alone."""
-    found = [holder for _, holder in _holders(move, "", set())]
-    memo: dict[int, Any] = {id(one): one for one in found if isinstance(one, ModuleType)}
-    memo |= {id(one): CellType() for one in found if isinstance(one, CellType)}
-    for one in (one for one in found if isinstance(one, FunctionType)):
-        cells = tuple(memo[id(cell)] for cell in one.__closure__ or ())
-        memo[id(one)] = FunctionType(one.__code__, one.__globals__, one.__name__, None, cells)
-    for one in found:
-        if isinstance(one, CellType | FunctionType):
-            for name, value in _attributes(one).items():
-                setattr(memo[id(one)], name, copy.deepcopy(value, memo))
-    return copy.deepcopy(move, memo)
+    """A deep copy that has its own functions and closures too, but shares modules and classes.
+
+    It goes through a pickle in memory, because from Python 3.14 `copy.deepcopy` cannot be told to replace a function.
+    """
+    found = [one for _, one in _holders(move, "", set()) if isinstance(one, CellType | FunctionType)]
+    twins: dict[int, Any] = {id(one): CellType() for one in found if isinstance(one, CellType)}
+    for function in (one for one in found if isinstance(one, FunctionType)):
+        cells = tuple(twins[id(cell)] for cell in function.__closure__ or ())
+        twins[id(function)] = FunctionType(
+            function.__code__, function.__globals__, function.__name__, None, cells
+        )
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, one: Any) -> int | None:
+            if not isinstance(one, FunctionType | ModuleType | type):
+                return None
+            twins.setdefault(id(one), one)
+            return id(one)
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, key: int) -> Any:
+            return twins[key]
+
+    stream = io.BytesIO()
+    Writer(stream).dump((move, [_attributes(one) for one in found]))
+    copied, contents = Reader(io.BytesIO(stream.getvalue())).load()
+    for one, attributes in zip(found, contents, strict=True):
+        for name, value in attributes.items():
+            setattr(twins[id(one)], name, value)
+    return copied
 
 
 def _is_plain(value: Any) -> bool:
