@@ -11,7 +11,7 @@ JAX = frozenset({"jax", "jaxlib", "numpyro", "equinox", "flax", "diffrax"})
 # Their results follow from their arguments, so they may simply be run on data.
 PURE = JAX | {
     "numpy", "scipy", "pandas", "math", "cmath", "statistics", "bisect", "fractions", "decimal", "array",
-    "astropy", "sympy", "mpmath", "xarray", "sklearn", "numba", "awkward", "boost_histogram", "hist",
+    "astropy", "sympy", "mpmath", "xarray", "sklearn", "numba", "awkward", "boost_histogram", "hist", "pint",
 }  # fmt: skip
 # These handle proxies as they would any object, and need no stand-ins.
 TRANSPARENT = frozenset({
