@@ -75,7 +75,7 @@ def renew(page):
 
 def screenshot(report, picture):
     report.write_text(report.read_text().replace("</head>", f"{COLUMNS}</head>"))
-    flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=2000,950"]
+    flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=2000,966"]
     subprocess.run(
         ["chromium", *flags, f"--screenshot={picture}", report.as_uri()], check=True, capture_output=True
     )
