@@ -3,7 +3,7 @@ from .analysis.backends import backends
 from .analysis.calibrate import calibrate
 from .analysis.compare import compare
 from .analysis.cross_validate import cross_validate
-from .analysis.ensembles import ensemble_test
+from .analysis.ensemble_test import ensemble_test
 from .analysis.evidence import evidence
 from .analysis.find_mode import find_mode
 from .analysis.likelihood_ratio import likelihood_ratio

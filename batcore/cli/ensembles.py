@@ -53,7 +53,7 @@ def ensembles(
 
     \b
     Example:
-      batcore run workspace.json --backend auto --out fit
+      batcore run workspace.json --out fit
       batcore ensembles workspace.json --truth mu=0 --nuisances fit/result.nc --out expected
 
     FILE is as for `run`. The exit code is 3 if any ensemble has not converged.

@@ -134,8 +134,8 @@ COMPARISONS = [
 
 
 def timed(clock, function, *arguments, **keywords):
-    forget_compilations()
     """Return the seconds, and the worst parameter's effective draws."""
+    forget_compilations()
     began = clock()
     chains = function(*arguments, **keywords)
     return clock() - began, min(map(bulk_ess, np.moveaxis(chains, 2, 0)))

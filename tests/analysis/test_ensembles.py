@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import batcore as bat
-from batcore.analysis.ensembles.truths import Truths
+from batcore.analysis.ensemble_test.truths import Truths
 from batcore.cli import main
 from batcore.plugin import Draws
 from reference import PROJECT, shared_file
@@ -127,7 +127,7 @@ def test_whole_numbers_and_angles_keep_their_nature():
 
 
 def test_a_mode_that_sharing_would_miss_turns_it_off(monkeypatch):
-    from batcore.analysis.ensembles import runs
+    from batcore.analysis.ensemble_test import runs
 
     def one_sided(posterior, *arguments, whole=runs.weighted_points):
         found = whole(posterior, *arguments)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis.ensembles.runs import PILOTS, Ensemble, Outcome, Plan, model_of
-from batcore.analysis.ensembles.truths import Truths
+from batcore.analysis.ensemble_test.runs import PILOTS, Ensemble, Outcome, Plan, model_of
+from batcore.analysis.ensemble_test.truths import Truths
 from batcore.io.checkpoint import ENSEMBLE_TEST, FORMAT_VERSION
 from batcore.model.model import parameters_of
 from batcore.run import identity

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batcore.analysis.ensembles.sharing import SharedProposal, WeightedPoints, weighted_points
+from batcore.analysis.ensemble_test.sharing import SharedProposal, WeightedPoints, weighted_points
 from batcore.analysis.sample import sample
 from batcore.auto.trying import ESS
 from batcore.errors import BatError, LikelihoodError

@@ -5,9 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from batcore.analysis.ensembles.runs import PILOT_DRAWS, Ensemble, Plan, by_sharing, model_of, unconstrained
-from batcore.analysis.ensembles.sharing import MOST_DIM, SharedProposal
-from batcore.analysis.ensembles.truths import Truths
+from batcore.analysis.ensemble_test.runs import (
+    PILOT_DRAWS,
+    Ensemble,
+    Plan,
+    by_sharing,
+    model_of,
+    unconstrained,
+)
+from batcore.analysis.ensemble_test.sharing import MOST_DIM, SharedProposal
+from batcore.analysis.ensemble_test.truths import Truths
 from batcore.plugin.posterior import Posterior
 from batcore.stats.types import Array
 

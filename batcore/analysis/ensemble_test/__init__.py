@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from batcore.analysis.ensembles.runs import PILOTS, TEACHERS, Ensemble, Outcome, Plan, model_of, solve_all
-from batcore.analysis.ensembles.saving import SavedEnsembles
-from batcore.analysis.ensembles.teaching import can_share, taught
-from batcore.analysis.ensembles.truths import Truths
+from batcore.analysis.ensemble_test.runs import PILOTS, TEACHERS, Ensemble, Outcome, Plan, model_of, solve_all
+from batcore.analysis.ensemble_test.saving import SavedEnsembles
+from batcore.analysis.ensemble_test.teaching import can_share, taught
+from batcore.analysis.ensemble_test.truths import Truths
 from batcore.auto import is_auto
 from batcore.errors import ConvergenceWarning, ModelError, warn
 from batcore.model.model import Model, as_black_box, parameters_of, require_model
