@@ -1,9 +1,9 @@
 """Four models that hold a solver: effective draws a second when compiled, and with `compile=False`.
 
-A compiled run is timed whole, with its compilation and its checks but without imports. A black-box run would take many
-minutes, so its time is put together. The engine makes the whole run on a black box that answers from the compiled
-form. The time of those answers is then replaced by that of the user's function, timed at a random sample of the same
-points. `--whole` runs the user's function throughout instead.
+A compiled run is timed whole, in CPU time, with its compilation and its checks but without imports. A black-box run
+would take many minutes, so its time is put together. The engine makes the whole run on a black box that answers from
+the compiled form. The time of those answers is then replaced by that of the user's function, timed at a random sample
+of the same points. `--whole` runs the user's function throughout instead.
 
 The posteriors are compared in two ways: the largest difference of the runs' means, in Monte Carlo errors; and the rms
 by which the user's own ln L differs from the compiled one at the draws, which bounds the shift of a mean in its rms.
@@ -116,9 +116,9 @@ CASES = {case.__name__: case for case in (predator_and_prey, decay_chain, supern
 
 def timed_run(model, backend, options):
     forget_compilations()
-    began = time.perf_counter()
+    began = time.process_time()
     result = bat.sample(model, backend=backend, seed=options.seed, ess=options.ess, progress=False)
-    return result, time.perf_counter() - began
+    return result, time.process_time() - began
 
 
 def black_box_run(function, priors, target, backend, options):
@@ -129,18 +129,18 @@ def black_box_run(function, priors, target, backend, options):
 
     def stand_in(**values):
         nonlocal answering
-        began = time.perf_counter()
+        began = time.process_time()
         points.append(values)
         value = float(compiled(np.array([values[name] for name in target.names])))
-        answering += time.perf_counter() - began
+        answering += time.process_time() - began
         return value
 
     result, seconds = timed_run(bat.Model(stand_in, priors, compile=False), backend, options)
-    began, calls = time.perf_counter(), 0
+    began, calls = time.process_time(), 0
     for row in np.random.default_rng(0).permutation(len(points)):
         function(**points[row])
         calls += 1
-        if (elapsed := time.perf_counter() - began) > TIMING_SECONDS:
+        if (elapsed := time.process_time() - began) > TIMING_SECONDS:
             break
     return result, seconds - answering + len(points) * elapsed / calls
 

@@ -30,6 +30,8 @@ FITTED_POINTS = 600
 # One whose weights are still below this efficiency after so many rounds is no ridge, and is given up.
 HOPELESS_EFFICIENCY, PATIENT_ROUNDS = 0.05, 8
 MOST_RIDGES = 8
+# No ridge is this many of its widths long, and the square of a larger term overflows.
+FURTHEST, LARGEST_TERM = 1e15, 1e150
 # A peak lies on a ridge if its weight is below this many times the mean. One with under this share of the mass is left.
 COVERED_WEIGHT, LEAST_SHARE = 100.0, 1e-3
 # The share of the draws that still come from the ordinary mixture, which covers all else that was found.
@@ -90,6 +92,12 @@ class Ridge:
         u, products = self._expanded(points)
         straightened = np.clip(np.nan_to_num(u - products @ self.coefficients, nan=1e30), -1e30, 1e30)
         return self.straight.log_density(straightened) - np.linalg.slogdet(self.axes)[1]
+
+    def is_tame(self, points: Array) -> Array:
+        """Polynomials throw a few draws absurdly far. Under a wide prior these have weight, and would ruin a fit."""
+        u, products = self._expanded(points)
+        tame: Array = (np.abs(u).max(axis=1) < FURTHEST) & (np.abs(products).max(axis=1) < LARGEST_TERM)
+        return tame
 
     def refitted(self, rng: np.random.Generator, points: Array, weights: Array) -> "Ridge":
         u, products = self._expanded(points)
@@ -187,7 +195,7 @@ def _followed(target: Target, rng: np.random.Generator, ridge: Ridge, n: int) ->
             return None
         new, tried = ridge.draw(rng, n), [*tried, ridge]
         found = target.log_posterior(new)
-        if np.mean(is_possible := found > -np.inf) < 0.25:
+        if np.mean(is_possible := (found > -np.inf) & ridge.is_tame(new)) < 0.25:
             return None
         new, found = new[is_possible], found[is_possible]
         densities = [each.log_density(new) for each in tried]

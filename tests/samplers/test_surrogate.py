@@ -262,3 +262,16 @@ def test_few_calls_give_400_effective_draws_and_the_evidence(make, evaluations):
 @pytest.mark.slow
 def test_it_passes_the_conformance_kit():
     assert bat.testing.check_backend("surrogate").passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["III", "IV"])
+def test_separate_modes_are_right_or_flagged(name):
+    problem = paper(name)
+    with warnings.catch_warnings(action="ignore", category=bat.ConvergenceWarning):
+        result = bat.sample(problem.model(compile=False), "surrogate", evaluations=8000, seed=1)
+    pulls = [
+        (result[n].mean - mean) / result[n].mean_error
+        for n, mean in zip(result.names, problem.means, strict=True)
+    ]
+    assert not result.converged or np.max(np.abs(pulls)) < ERRORS
