@@ -11,7 +11,6 @@ import numpy as np
 
 from batcore.plugin.posterior import Posterior
 from batcore.plugin.stand_ins import stand_ins_around
-from batcore.plugin.toolkit.importance import particle_counts
 from batcore.plugin.toolkit.peaks import Peak
 from batcore.plugin.toolkit.search import search
 from batcore.run.request import Attempt
@@ -109,8 +108,10 @@ class _Rules:
 
     def mixture(self, reason: str, is_thorough: bool = False) -> Attempt:
         posterior, effort = self._posterior, 4 if is_thorough else 1
+        # Between the engine's defaults for a cheap likelihood and for a black box.
+        particles = posterior.affordable(min(max(300 * posterior.dim, 1500), 4000), 150 + 50 * posterior.dim)
         options = {
-            "particles": effort * posterior.affordable(*particle_counts(posterior.dim)),
+            "particles": effort * particles,
             "tempering": is_thorough or not posterior.is_costly,
         }
         if self._is_slow:

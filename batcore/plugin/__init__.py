@@ -39,7 +39,6 @@ from batcore.plugin.toolkit.importance import (
     WeightSums,
     improve_mixture,
     mixture_around,
-    particle_counts,
     weighted_draws,
     with_prior,
 )
@@ -98,7 +97,6 @@ __all__ = [
     "improve_mixture",
     "mean_ess",
     "mixture_around",
-    "particle_counts",
     "positive_number",
     "proposal_is_thin",
     "r_hat",

@@ -17,7 +17,6 @@ from batcore.plugin import (
     Integral,
     Target,
     WeightSums,
-    particle_counts,
     weighted_draws,
     whole_number,
 )
@@ -159,7 +158,7 @@ def _learner(
 ) -> Learner:
     target.require_proper("The backend 'mixture'")
     if particles is None:
-        particles = particle_counts(target.dim)[not target.is_compiled]
+        particles = min(max(300 * target.dim, 1500), 4000) if target.is_compiled else 150 + 50 * target.dim
     particles = whole_number("particles", particles, 4 * target.dim + 20)
     return Learner(target, rng, learnt, particles, whole_number("components", components), start)
 

@@ -119,18 +119,6 @@ def mixture_around(target: Target, peaks: Sequence[Peak]) -> StudentMixture:
     return StudentMixture(shares / shares.sum(), moved(centers), slopes[:, :, None] * roots)
 
 
-def particle_counts(dim: int) -> tuple[int, int]:
-    """Return how many particles it takes to fit a mixture: for a cheap likelihood, and for a black box.
-
-    Examples
-    --------
-    >>> from batcore.plugin import particle_counts
-    >>> particle_counts(3)
-    (1500, 300)
-    """
-    return min(max(300 * dim, 1500), 4000), 150 + 50 * dim
-
-
 def with_prior(mixture: StudentMixture, share: float = PRIOR_SHARE) -> StudentMixture:
     """Return the mixture with one more component, as wide as the prior, which puts a bound on the weights.
 
