@@ -275,3 +275,13 @@ def test_runs_of_model_files_are_compared_only_on_the_same_data(monkeypatch):
 
 def test_help_cuts_no_sentence():
     assert "..." not in batcore("--help").stdout.partition("Commands:")[2]
+
+
+def test_out_gives_the_evidence_of_many_parameters(monkeypatch):
+    monkeypatch.setattr(bat, "write_report", lambda *_: None)
+    model = "bat.Model(lambda t: -0.5 * (t**2).sum(), dict(t=bat.Normal(0, 1, size=13)))"
+    Path("many.py").write_text(f"import batcore as bat\nmodel = {model}")
+    batcore("run many.py --seed 1 --draws 2000 --out many")
+    evidence = bat.load("many/result.nc").evidence
+    assert evidence.info["backend"] == "auto"
+    assert abs(evidence.log_evidence + 6.5 * np.log(2)) < 4 * evidence.error
