@@ -12,8 +12,9 @@ from jax.extend.core import jaxpr_as_fun
 from batcore_jax.batches import Batched
 from batcore_jax.graph import Node, ancestors
 from batcore_jax.inputs import Inputs
+from batcore_jax.loops.folds import fold_chains
 from batcore_jax.loops.plan import Plan
-from batcore_jax.operations import Elementwise
+from batcore_jax.operations import PASSING_NAN, Elementwise
 from batcore_jax.padding import padded
 from batcore_jax.solvers.bodies import Solver, cost_of
 from batcore_jax.structure import Step, nodes_of, parted
@@ -42,10 +43,13 @@ class Program:
         self.inputs, self._steps = Inputs(), steps
         self._traced = cache(self._trace)
         if len(set(self.solvers)) < len(self.solvers) or len(computed) > ROLL_ABOVE:
+            fold_chains(nodes[-1])
+            _keep_nan_in_sums(nodes)
             self._evaluate = _rolled(nodes[-1])
             # Which constants a plan stacks shows only when it runs.
             jax.eval_shape(partial(self._value, False, self._request), self._point)
         else:
+            _keep_nan_in_sums(nodes)
             self._evaluate = partial(_evaluate, nodes)
             for node in nodes:
                 if steps[node.number].operation is None:
@@ -120,6 +124,20 @@ def lower(result: Node, dim: int, pad: bool) -> Lowered:
     is_shared = current().can_be_shared and len(steps) <= MOST_KEPT_STEPS and positions <= MOST_KEPT_POSITIONS
     program = (_kept_program if is_shared else Program)(steps, dim)
     return Lowered(program, program.inputs.arrays(constants), is_shared)
+
+
+def _keep_nan_in_sums(nodes: list[Node]) -> None:
+    """XLA hands a sum, and the arithmetic before it, to a library whose `maximum` and `minimum` pass over a NaN.
+
+    The remedy costs time, so it is spared where a `where` comes between, which that library does not take.
+    """
+    exposed: set[Node] = set()
+    for node in reversed(nodes):
+        function = node.operation.function if isinstance(node.operation, Elementwise) else None
+        if function is not jnp.where and (node in exposed or function is None):
+            exposed.update(source for source in node.inputs if source.size > 1)
+        if node in exposed and function in PASSING_NAN and node.dtype.kind == "f":
+            node.operation = node.operation._replace(function=PASSING_NAN[function])
 
 
 def _rolled(result: Node) -> Callable[..., Any]:

@@ -93,6 +93,13 @@ def keeping_nan(extreme: Callable[..., Any]) -> Callable[..., Any]:
 largest, smallest = keeping_nan(jnp.max), keeping_nan(jnp.min)
 
 
+def _passing_nan(extreme: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: jnp.where(jnp.isnan(a) | jnp.isnan(b), np.nan, extreme(a, b))
+
+
+PASSING_NAN: dict[Any, Any] = {extreme: _passing_nan(extreme) for extreme in (jnp.maximum, jnp.minimum)}
+
+
 def identity(array: Any) -> Any:
     return jnp.asarray(array)
 

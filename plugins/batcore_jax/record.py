@@ -119,6 +119,10 @@ def join(values: Sequence[Any]) -> Any:
 
 def call(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Any JAX function. Arguments other than nodes, arrays and floats are part of the operation."""
+    if function in (jnp.matmul, jnp.dot) and [len(shape_of(x)) for x in args] == [2, 1]:
+        # For a batch of vectors XLA wants the matrix transposed, and would do that to data in every call.
+        matrix = args[0].constant if isinstance(args[0], Node) else args[0]
+        args = args if matrix is None else (args[1], matrix.T)
     leaves, structure = jax.tree.flatten((args, kwargs))
     inputs: list[Node] = []
     for k, leaf in enumerate(leaves):

@@ -189,3 +189,10 @@ def test_a_nan_in_a_long_array_is_its_maximum():
     grid = np.linspace(0, 1, 10_000)
     compiled = compile_function(lambda a: np.max(np.sqrt(grid - a)), {"a": ()}, {})
     np.testing.assert_allclose(compiled.values([[0.0], [0.5]]), [1, np.nan])
+
+
+@pytest.mark.parametrize("bound", [np.maximum, np.minimum])
+def test_a_bound_on_a_long_array_keeps_its_nan(bound):
+    grid = np.linspace(0, 1, 30_000)
+    compiled = compile_function(lambda a, b: bound(np.log(grid + a), b).sum(), AB, {})
+    assert np.isnan(compiled.values(np.array([[-0.5, -1], [0.5, -1]]))).tolist() == [True, False]

@@ -14,7 +14,7 @@ import numpy as np
 
 from batcore_jax import operations
 from batcore_jax.graph import Node, ancestors
-from batcore_jax.loops.folds import REDUCTIONS, Fold, fold_chains
+from batcore_jax.loops.folds import REDUCTIONS, Fold
 from batcore_jax.loops.groups import SMALLEST_GAIN, Group, Recurrence, find_recurrence, group_nodes
 
 FunctionOf = Callable[[Any], Callable[..., Any]]
@@ -26,7 +26,6 @@ MOST_RECURRENCES = 12
 
 class Plan:
     def __init__(self, result: Node) -> None:
-        fold_chains(result)
         nodes = ancestors([result])
         pinned: dict[Node, Group] = {}
         groups = group_nodes(nodes, pinned)

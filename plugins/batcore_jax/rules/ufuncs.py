@@ -86,9 +86,9 @@ def _on_values(ufunc: np.ufunc, *values: Any) -> Any:
     if not any(isinstance(value, Node) for value in values):
         return np.asarray(ufunc(*values))
     operation, dtype = _operation(ufunc, tuple(map(_kind, values)))
-    if ufunc is np.divide and dtype.kind == "f" and not isinstance(values[1], Node):
+    if ufunc is np.divide and dtype.kind in "fc" and not isinstance(values[1], Node):
         # A product is several times as fast, and XLA cannot make this change for data that it does not see.
-        return _on_values(np.multiply, values[0], 1 / np.asarray(values[1], float))
+        return _on_values(np.multiply, values[0], 1 / np.asarray(values[1], dtype))
     if ufunc is np.power and dtype.kind == "i":
         record.fail_if(_on_values(np.less, values[1], 0), ValueError("Integers have no negative powers."))
     if ufunc is np.power and not isinstance(values[1], Node) and np.ndim(values[1]) == 0:
