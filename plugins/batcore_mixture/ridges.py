@@ -3,7 +3,8 @@
 About a peak, the principal axes are sorted from the widest to the thinnest, and from each is taken away a polynomial in
 the wider ones. Such a triangular map keeps volumes (Parno and Marzouk, arXiv:1412.5492), and makes the ridge straight,
 so that a few components fit it. We fit the polynomials by regression on the proposal's own weighted draws. They
-extrapolate, so each round reaches further along the ridge. Like any frozen proposal, it can bias nothing.
+extrapolate, so each round reaches further along the ridge. Where it turns away from its first direction, no polynomial
+can follow it, and the next piece begins there.
 """
 
 import heapq
@@ -30,6 +31,9 @@ FITTED_POINTS = 600
 # One whose weights are still below this efficiency after so many rounds is no ridge, and is given up.
 HOPELESS_EFFICIENCY, PATIENT_ROUNDS = 0.05, 8
 MOST_RIDGES = 8
+# A piece's end is this share of the points that it was fitted to. One that has not fallen by this much in the log
+# density, which is three standard deviations, is not the end of the ridge.
+END_SHARE, END_DEPTH = 0.01, 4.5
 # No ridge is this many of its widths long, and the square of a larger term overflows.
 FURTHEST, LARGEST_TERM = 1e15, 1e150
 # A peak lies on a ridge if its weight is below this many times the mean. One with under this share of the mass is left.
@@ -54,7 +58,10 @@ class Ridge:
     def at_peak(cls, target: Target, center: Array, root: Array) -> "Ridge":
         """From a Gaussian in `target.standard_normal`. A ridge is smoother in the user's parameters."""
         below, center, above = target.standard_normal.to_points(center + np.array([[-1e-5], [0], [1e-5]]))
-        root = ((above - below) / 2e-5)[:, None] * root
+        return cls.at_point(target, center, ((above - below) / 2e-5)[:, None] * root)
+
+    @classmethod
+    def at_point(cls, target: Target, center: Array, root: Array) -> "Ridge":
         directions, widths, _ = np.linalg.svd(root / target.scale[:, None])
         falls = WIDEST * widths / widths[0]
         terms: list[tuple[int, int]] = []
@@ -92,6 +99,24 @@ class Ridge:
         u, products = self._expanded(points)
         straightened = np.clip(np.nan_to_num(u - products @ self.coefficients, nan=1e30), -1e30, 1e30)
         return self.straight.log_density(straightened) - np.linalg.slogdet(self.axes)[1]
+
+    def open_ends(self, target: Target, points: Array, heights: Array, log_weights: Array) -> list["Ridge"]:
+        """The starts of further pieces: one at each end of these weighted points where the posterior is still high."""
+        order = np.argsort(self._expanded(points)[0][:, 0])
+        weights = np.exp(log_weights[order] - log_weights.max())
+        shares = np.cumsum(weights) / weights.sum()
+        middle, *ends = (
+            rows[np.argmax(heights[rows])]
+            for start in (0.5, 0, 1 - END_SHARE)
+            for first, last in [np.searchsorted(shares, [start, start + END_SHARE])]
+            for rows in [order[first : last + 1]]
+        )
+        pieces = []
+        for end in points[[row for row in ends if heights[row] > heights[middle] - END_DEPTH]]:
+            u, products = self._expanded(end + 1e-3 * np.vstack([self.axes.T, -self.axes.T]))
+            slopes = np.subtract(*np.split(u - products @ self.coefficients, 2)).T / 2e-3
+            pieces.append(Ridge.at_point(target, end, self.axes @ np.linalg.inv(slopes)))
+        return pieces
 
     def is_tame(self, points: Array) -> Array:
         """Polynomials throw a few draws absurdly far. Under a wide prior these have weight, and would ruin a fit."""
@@ -151,12 +176,15 @@ class Ridges:
 
 
 def learn_ridges(target: Target, rng: np.random.Generator, peaks: StudentMixture, n: int) -> Ridges | None:
-    """Follow the ridge through each peak, heaviest first, unless it lies on an earlier one."""
+    """Follow the ridge through each peak, heaviest first, unless it lies on an earlier one; and then on from its ends."""
     ridges: list[Ridge] = []
     log_masses: list[float] = []
     with threadpool_limits(1, "blas"), target.exploring(), np.errstate(all="ignore"):
-        for center, root in zip(peaks.centers, peaks.roots, strict=True):
-            ridge = Ridge.at_peak(target, center, root)
+        waiting = [Ridge.at_peak(target, *peak) for peak in zip(peaks.centers, peaks.roots, strict=True)]
+        ends: list[Ridge] = []
+        while (ends or waiting) and len(ridges) < MOST_RIDGES:
+            is_end = not waiting
+            ridge = (waiting or ends).pop(0)
             height = target.log_posterior(top := ridge.center[None])[0]
             covered = [
                 log_mass + known.log_density(top)[0]
@@ -165,12 +193,19 @@ def learn_ridges(target: Target, rng: np.random.Generator, peaks: StudentMixture
             is_light = height - ridge.log_density(top)[0] < max(log_masses, default=-np.inf) + np.log(
                 LEAST_SHARE
             )
-            if is_light or height < max(covered, default=-np.inf) + np.log(COVERED_WEIGHT):
+            if is_end:
+                # Only its own piece may reach it. A budget must leave room for all its rounds.
+                is_needed = sum(height < each + np.log(COVERED_WEIGHT) for each in covered) < 2
+                if not is_needed or target.evaluations_left < 2 * MOST_ROUNDS * n:
+                    continue
+            elif is_light or height < max(covered, default=-np.inf) + np.log(COVERED_WEIGHT):
                 continue
-            if len(ridges) == MOST_RIDGES or not (followed := _followed(target, rng, ridge, n)):
-                break
-            ridges.append(followed[0])
-            log_masses.append(followed[1])
+            if followed := _followed(target, rng, ridge, n):
+                ridges.append(followed[0])
+                log_masses.append(followed[1])
+                ends += followed[2]
+            else:
+                waiting.clear()
     if not ridges:
         return None
     shares = np.exp(0.7 * (np.array(log_masses) - max(log_masses)))
@@ -181,8 +216,10 @@ def learn_ridges(target: Target, rng: np.random.Generator, peaks: StudentMixture
     return found
 
 
-def _followed(target: Target, rng: np.random.Generator, ridge: Ridge, n: int) -> tuple[Ridge, float] | None:
-    """Return the ridge and the log of its mass.
+def _followed(
+    target: Target, rng: np.random.Generator, ridge: Ridge, n: int
+) -> tuple[Ridge, float, list[Ridge]] | None:
+    """Return the ridge, the log of its mass, and the starts of the pieces that go on from it.
 
     The draws of all rounds are weighed against all the proposals so far, as in Cornuet et al., arXiv:0907.1254.
     """
@@ -205,7 +242,8 @@ def _followed(target: Target, rng: np.random.Generator, ridge: Ridge, n: int) ->
         ridge = ridge.refitted(rng, *_for_fit(rng, points, POWER * heights - log_sums))
     core = ridge.fitted_straight(rng, *_for_fit(rng, points, heights - log_sums))
     log_mass = np.logaddexp.reduce(heights - log_sums) - np.log(n)
-    return replace(ridge, straight=StudentMixture.join([core, ridge.straight], [1, 1])), log_mass
+    ends = ridge.open_ends(target, points, heights, POWER * heights - log_sums)
+    return replace(ridge, straight=StudentMixture.join([core, ridge.straight], [1, 1])), log_mass, ends
 
 
 def _for_fit(rng: np.random.Generator, points: Array, log_weights: Array) -> tuple[Array, Array]:

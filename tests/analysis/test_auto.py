@@ -174,11 +174,13 @@ def banana(a, b):
     return -0.5 * a**2 - 0.5 * ((b - a**2) / 1e-4) ** 2
 
 
-def test_a_thin_curved_ridge_is_straightened():
+# Where the search's peak lies off the middle, as for most seeds, the ridge needs several pieces.
+@pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3, 4, 5))])
+def test_a_thin_curved_ridge_is_straightened(seed):
     model = bat.Model(
         lambda a, b, c: banana(a, b) + normal((c - a * b) * 1e4), dict.fromkeys("abc", (-300, 300))
     )
-    result = bat.sample(model, "mixture", draws=5000, seed=1)
+    result = bat.sample(model, "mixture", draws=5000, seed=seed)
     assert result.info["ridges"] >= 1
     assert_matches(result["a"], 0, 1)
     assert_evidence(result.evidence, np.log(2 * np.pi * 1e-8 / 600**3))
