@@ -176,7 +176,7 @@ class Ridges:
 
 
 def learn_ridges(target: Target, rng: np.random.Generator, peaks: StudentMixture, n: int) -> Ridges | None:
-    """Follow the ridge through each peak, heaviest first, unless it lies on an earlier one; and then on from its ends."""
+    """Follow the ridge through each peak, heaviest first, unless an earlier one holds it; then go on from the ends."""
     ridges: list[Ridge] = []
     log_masses: list[float] = []
     with threadpool_limits(1, "blas"), target.exploring(), np.errstate(all="ignore"):
