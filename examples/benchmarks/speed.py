@@ -34,16 +34,17 @@ def ours(backend, **keywords):
     return run
 
 
-def measure(problem, name, tool, seeds):
-    rows = []
-    for seed in range(1, seeds + 1):
-        problems.forget_compilations()
-        began = time.perf_counter()
-        draws, count = tool(problem, seed)
-        seconds = count if tool is peers.c_baseline else time.perf_counter() - began
-        ess = min(map(bulk_ess, np.moveaxis(draws, 2, 0)))
-        errors = [draws.mean(axis=(0, 1)) - problem.means, draws.std(axis=(0, 1)) - problem.stds]
-        rows.append([seconds, ess / seconds, np.abs(errors / problem.stds).max(), count / ess])
+def measure(problem, tool, seed):
+    problems.forget_compilations()
+    began = time.perf_counter()
+    draws, count = tool(problem, seed)
+    seconds = count if tool is peers.c_baseline else time.perf_counter() - began
+    ess = min(map(bulk_ess, np.moveaxis(draws, 2, 0)))
+    errors = [draws.mean(axis=(0, 1)) - problem.means, draws.std(axis=(0, 1)) - problem.stds]
+    return [seconds, ess / seconds, np.abs(errors / problem.stds).max(), count / ess]
+
+
+def medians(name, tool, rows):
     found = dict(zip(("seconds", "speed", "error", "cost"), np.median(rows, axis=0), strict=True))
     cost = (
         ""
@@ -62,7 +63,12 @@ def measure(problem, name, tool, seeds):
 def race(problem, tools, arguments):
     print(problem.name)
     seeds = {name: arguments.peer_seeds if name in TOOLS else arguments.seeds for name in tools}
-    return {name: measure(problem, name, tool, seeds[name]) for name, tool in tools.items() if seeds[name]}
+    rows = {name: [] for name in tools if seeds[name]}
+    # The tools take turns, so that a machine whose speed drifts slows them all alike.
+    for seed in range(1, max(seeds.values()) + 1):
+        for name in (name for name in rows if seed <= seeds[name]):
+            rows[name].append(measure(problem, tools[name], seed))
+    return {name: medians(name, tools[name], rows[name]) for name in rows}
 
 
 def report(what, ratio, target):
@@ -88,8 +94,8 @@ def paper(arguments):
                 found["metropolis"]["seconds"] / found["C"]["seconds"],
                 "none" if label == "I" else "at most 1.5",
             )
-    print("model IV as a black box")
-    measure(problems.paper("IV"), "mixture", ours("mixture", compile=False), arguments.seeds)
+    print("As a black box:", end=" ")
+    race(problems.paper("IV"), {"mixture": ours("mixture", compile=False)}, arguments)
     return table
 
 
