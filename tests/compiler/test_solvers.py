@@ -116,6 +116,8 @@ def test_a_loose_tolerance_is_a_note_and_moves_nothing(rtol, codes):
 
 @pytest.mark.slow
 def test_running_out_of_steps_matters_only_where_there_is_mass(monkeypatch):
+    # A program that was kept from an earlier test has the usual number of steps built in.
+    monkeypatch.setattr("batcore_jax.lowering.MOST_KEPT_STEPS", 0)
     monkeypatch.setitem(equations.MOST_STEPS, False, 300)
     assert np.isnan(compile_function(lambda rate: oscillator(rate), {"rate": ()}, {}).values([[7.0]]))
     result = bat.sample(bat.Model(lambda rate: oscillator(rate), {"rate": (1, 9)}), backend="mixture", seed=1)
