@@ -12,7 +12,7 @@ from batcore.errors import InputError
 
 
 @click.command(cls=Command)
-@click.argument("file", type=click.Path(path_type=Path))
+@options.model_file
 @options.model
 @click.option("--truth", multiple=True, metavar="NAME=VALUE", help="A true value. The others are drawn.")
 @click.option(
@@ -21,9 +21,7 @@ from batcore.errors import InputError
     metavar="RESULT",
     help="Draw the others from this saved result, not from their priors.",
 )
-@click.option(
-    "--prior", "priors", multiple=True, metavar="NAME=PRIOR", help="Replaces one, written as for `fit`."
-)
+@options.priors
 @click.option("--ensembles", type=options.COUNT, help="The number of simulated data sets.  [default: 1000]")
 @click.option("--backend", default="auto", show_default=True, metavar="NAME", help="The sampler.")
 @options.backend_options

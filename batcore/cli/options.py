@@ -82,6 +82,10 @@ seed = click.option(
     "--seed", type=click.IntRange(min=0), metavar="N", help="The same seed gives the same numbers."
 )
 model = click.option("--model", "model_name", metavar="NAME", help="Which of the file's models to use.")
+model_file = click.argument("file", type=click.Path(path_type=Path))
+priors = click.option(
+    "--prior", "priors", multiple=True, metavar="NAME=PRIOR", help="Replaces one, written as for `fit`."
+)
 backend_options = click.option(
     "--option",
     "options",

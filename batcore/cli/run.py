@@ -9,15 +9,11 @@ import batcore as bat
 from batcore.cli import options
 from batcore.cli.console import Command, Outcome
 
-_model_file = click.argument("file", type=click.Path(path_type=Path))
-
 
 @click.command(cls=Command)
-@_model_file
+@options.model_file
 @options.model
-@click.option(
-    "--prior", "priors", multiple=True, metavar="NAME=PRIOR", help="Replaces one, written as for `fit`."
-)
+@options.priors
 @options.sampling
 def run(file: Path, model_name: str | None, priors: tuple[str, ...], **flags: Any) -> Outcome:
     """Sample the model of a Python file or a HistFactory workspace, and print the summary.
@@ -42,7 +38,7 @@ def run(file: Path, model_name: str | None, priors: tuple[str, ...], **flags: An
 
 
 @click.command(cls=Command)
-@_model_file
+@options.model_file
 @options.model
 @click.option(
     "--backend",

@@ -122,8 +122,9 @@ class EnsembleTest(Answer):
     _integers: frozenset[str]
 
     def __post_init__(self) -> None:
-        for name in ("truth", "converged", "repeated", "_figures"):
+        for name in ("truth", "converged", "repeated"):
             object.__setattr__(self, name, freeze(getattr(self, name)))
+        object.__setattr__(self, "_figures", _ByName(freeze(self._figures)))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -192,18 +193,19 @@ class EnsembleTest(Answer):
     ) -> float:
         """Return the share of the ensembles whose central interval, or whose limit, allows the true value."""
         _require_kind(kind, "central", "upper", "lower")
-        figures, p = _ByName(self._figures)[name], check_probability(p)
+        figures, p = self._figures[name], check_probability(p)
         low, high = {"central": ((1 - p) / 2, (1 + p) / 2), "upper": (0, p), "lower": (1 - p, 2)}[kind]
         return float(np.mean((figures[:, AT_MOST] >= low) & (figures[:, BELOW] < high)))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the counts, and for each parameter the coverage, the pulls and the expected limits."""
         names = ("truth", "backend", "seed", "ensembles", "unconverged", "shared", "converged", "repeated")
+        columns = {key: getattr(self, key) for key in ("truths", "means", "stds", "pulls")}
         parameters = {
             name: {
                 "coverage": {p: self.coverage(name, p) for p in BANDS},
                 "expected_limits": [self.expected_limit(name, p) for p in SHOWN_LIMITS],
-                **{key: getattr(self, key)[name] for key in ("truths", "means", "stds", "pulls")},
+                **{key: column[name] for key, column in columns.items()},
             }
             for name in self.names
         }
@@ -216,7 +218,7 @@ class EnsembleTest(Answer):
         from scipy.interpolate import PchipInterpolator
         from scipy.special import ndtri
 
-        table = _ByName(self._figures)[name][:, : len(LEVELS)]
+        table = self._figures[name][:, : len(LEVELS)]
         if (is_kept := np.isclose(LEVELS, level, rtol=0, atol=1e-9)).any():
             return table[:, np.argmax(is_kept)].copy()
         if not LEVELS[0] < level < LEVELS[-1]:

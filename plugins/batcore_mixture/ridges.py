@@ -105,12 +105,13 @@ class Ridge:
         order = np.argsort(self._expanded(points)[0][:, 0])
         weights = np.exp(log_weights[order] - log_weights.max())
         shares = np.cumsum(weights) / weights.sum()
-        middle, *ends = (
-            rows[np.argmax(heights[rows])]
-            for start in (0.5, 0, 1 - END_SHARE)
-            for first, last in [np.searchsorted(shares, [start, start + END_SHARE])]
-            for rows in [order[first : last + 1]]
-        )
+
+        def highest_from(share: float) -> int:
+            first, last = np.searchsorted(shares, [share, share + END_SHARE])
+            rows = order[first : last + 1]
+            return int(rows[np.argmax(heights[rows])])
+
+        middle, *ends = map(highest_from, (0.5, 0, 1 - END_SHARE))
         pieces = []
         for end in points[[row for row in ends if heights[row] > heights[middle] - END_DEPTH]]:
             u, products = self._expanded(end + 1e-3 * np.vstack([self.axes.T, -self.axes.T]))

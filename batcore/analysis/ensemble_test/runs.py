@@ -103,26 +103,22 @@ def by_sharing(plan: Plan, model: Model, ensemble: Ensemble) -> tuple[Array, Wei
 
 
 def _solve(plan: Plan, ensemble: Ensemble) -> Outcome:
-    model, is_shared = model_of(plan, ensemble), plan.proposal is not None
-    if is_shared and (found := by_sharing(plan, model, ensemble)):
-        return _outcome(model, ensemble, found[0], found[1].weights, True, False, True)
-    first, second = stream(plan.seed, ENSEMBLES, ensemble.number, _RUNS).integers(2**63, size=2).tolist()
-    result = sample(model, plan.backend, seed=first, progress=False, **plan.keywords)
-    is_repeated = is_shared or not result.converged
-    if not result.converged:
-        result = sample(model, "auto", seed=second, progress=False, ess=4 * ESS)
-    points = posterior_points(model, result)
-    weights = np.full(len(points), 1 / len(points))
-    return _outcome(model, ensemble, points, weights, result.converged, is_repeated, False)
-
-
-def _outcome(model: Model, ensemble: Ensemble, points: Array, weights: Array, *verdicts: bool) -> Outcome:
-    converged, repeated, shared = verdicts
+    model, has_proposal = model_of(plan, ensemble), plan.proposal is not None
+    found = by_sharing(plan, model, ensemble) if has_proposal else None
+    if found:
+        points, weights, converged, repeated = found[0], found[1].weights, True, False
+    else:
+        first, second = stream(plan.seed, ENSEMBLES, ensemble.number, _RUNS).integers(2**63, size=2).tolist()
+        result = sample(model, plan.backend, seed=first, progress=False, **plan.keywords)
+        repeated = has_proposal or not result.converged
+        if not result.converged:
+            result = sample(model, "auto", seed=second, progress=False, ess=4 * ESS)
+        points, converged = posterior_points(model, result), result.converged
+        weights = np.full(len(points), 1 / len(points))
     size = PILOT_DRAWS if ensemble.number < PILOTS else TEACHER_DRAWS
     lesson = points[resample(weights, size, 0.5)] if ensemble.number < TEACHERS and converged else None
-    return Outcome(
-        _figures(parameters_of(model), points, weights, ensemble.truth), converged, repeated, shared, lesson
-    )
+    figures = _figures(parameters_of(model), points, weights, ensemble.truth)
+    return Outcome(figures, converged, repeated, shared=found is not None, lesson=lesson)
 
 
 @np.errstate(over="ignore")  # The draws of an improper posterior run away.

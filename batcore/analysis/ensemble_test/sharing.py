@@ -15,16 +15,15 @@ from functools import cached_property
 
 import numpy as np
 
+from batcore.auto.trying import ESS
 from batcore.plugin.posterior import Posterior
-from batcore.plugin.toolkit.importance import WeightSums, with_prior
+from batcore.plugin.toolkit.importance import WeightSums, thinned_rows, with_prior
 from batcore.stats.derivatives import BatchFunction
 from batcore.stats.diagnostics import weights_ess
 from batcore.stats.student_mixture import DEGREES_OF_FREEDOM, StudentMixture
 from batcore.stats.threads import single_threaded
 from batcore.stats.types import Array
 
-# As many effective draws as "auto" asks of a run.
-ESS = 1000
 # The sizes of the rounds, in batches.
 ROUNDS = (1, 1, 1, 2, 2, 4, 8)
 # Beyond this, no Student-t proposal of an affordable size keeps enough of its points.
@@ -126,7 +125,7 @@ def weighted_points(
         log_weights = log_posterior - log_proposal
         if posterior.nans and posterior.model.on_nan == "raise":
             return None
-        if (ess := weights_ess(log_weights) if log_weights.max() > -np.inf else 0.0) >= ESS:
+        if (ess := weights_ess(log_weights)) >= ESS:
             weights = np.exp(log_weights - log_weights.max())
             heaviest = max(np.max(heights - proposal.log_density(seen)) - log_weights.max(), 0.0)
             if heaviest < math.log(HEAVIEST_SHARE * weights.sum()) and _has_light_tail(log_weights):
@@ -148,9 +147,8 @@ def _fitted(rng: np.random.Generator, z: Array, log_weights: Array) -> StudentMi
     """Where a few weights outweigh the rest they are clipped, so that the proposal narrows step by step."""
     dim = z.shape[1]
     weights = np.exp(np.minimum(log_weights - log_weights[_largest(log_weights, _fewest(dim))].min(), 0))
-    chances = np.minimum(weights * (max(_FITTED_POINTS, 4 * dim**2) / weights.sum()), 1)
-    rows = rng.random(len(z)) < chances
-    return StudentMixture.fit(rng, z[rows], weights[rows] / chances[rows], components=OWN_COMPONENTS, steps=4)
+    rows, weights = thinned_rows(rng, weights, max(_FITTED_POINTS, 4 * dim**2))
+    return StudentMixture.fit(rng, z[rows], weights, components=OWN_COMPONENTS, steps=4)
 
 
 def _climbed(log_density: BatchFunction, shape: StudentMixture, center: Array) -> StudentMixture:

@@ -192,7 +192,7 @@ def improve_mixture(
     size = max(FITTED_POINTS, 5 * dim * (dim + 3))
 
     def fitted(log_weights: Array, heights: Array, count: int, steps: int) -> StudentMixture:
-        rows, weights = _thinned(rng, _clipped(log_weights, dim), size)
+        rows, weights = thinned_rows(rng, _clipped(log_weights, dim), size)
         return StudentMixture.fit(
             rng, z[rows], weights, components=max(count, 1), steps=steps, heights=heights[rows]
         )
@@ -204,7 +204,7 @@ def improve_mixture(
     core = fitted(log_weights, log_posterior, 2 * components // 3, 7)
     patches = fitted(log_weights + 1.5 * (log_posterior - log_proposal), log_posterior, components // 4, 4)
     every = StudentMixture.join([mixture, core, patches], [1, 1, 0.5])
-    rows, weights = _thinned(rng, _clipped(log_weights, dim, gently=True), size)
+    rows, weights = thinned_rows(rng, _clipped(log_weights, dim, gently=True), size)
     if memory is not None:
         memory |= {
             "z": z[rows],
@@ -244,7 +244,7 @@ def _clipped(log_weights: Array, dim: int, gently: bool = False) -> Array:
     return np.exp(np.minimum(log_weights - np.partition(log_weights, -rank)[-rank], 0))
 
 
-def _thinned(rng: np.random.Generator, weights: Array, size: int) -> tuple[Array, Array]:
+def thinned_rows(rng: np.random.Generator, weights: Array, size: int) -> tuple[Array, Array]:
     """About `size` rows, with new weights: all the heavy points, and a sample of the light ones."""
     chances = (
         np.minimum(weights * (size / weights.sum()), 1) if len(weights) > size else np.ones(len(weights))
